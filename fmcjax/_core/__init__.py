@@ -1,0 +1,1 @@
+"""What every solver shares: models, grids, attractors, landscapes and files."""

@@ -1,0 +1,39 @@
+"""Float64 where it is needed, without touching the caller's configuration."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.experimental
+import numpy as np
+
+Tree = TypeVar("Tree")
+
+
+def x64(enabled: bool) -> contextlib.AbstractContextManager[Any]:
+    """Switch 64-bit types on or off in this thread. The switch moved between JAX 0.7 and 0.8."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(enabled)
+
+
+@contextlib.contextmanager
+def float64_on_host() -> Iterator[None]:
+    """Compute in float64 on the CPU, since a TPU has no float64."""
+    with x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        yield
+
+
+def working_dtype() -> np.dtype:
+    """float32, or float64 where that is switched on."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """Give every real leaf one dtype, so that how a number was typed never causes a compilation."""
+
+    def convert(leaf: Any) -> Any:
+        array = leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
+        return array.astype(dtype) if np.issubdtype(array.dtype, np.floating) else array
+
+    return jax.tree.map(convert, tree)

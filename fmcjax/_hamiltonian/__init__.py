@@ -1,0 +1,1 @@
+"""The Hamiltonian (WKB) theory: rays, optimal paths and rates."""

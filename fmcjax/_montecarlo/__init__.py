@@ -1,0 +1,1 @@
+"""The staged Monte Carlo sampler."""

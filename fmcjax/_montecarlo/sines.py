@@ -1,0 +1,60 @@
+"""Sines and cosines that a CPU can vectorise.
+
+XLA calls the C library for them one number at a time, at several times the cost of a whole step. Every walker has
+its own phase of the drive, so a driven model would pay that twice a step.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
+
+# π in three parts. The first two are so short that their multiples are exact in float32.
+_PI = (3.140625, 9.67502593994140625e-4, 1.509957990978376432e-7)
+
+
+def sine_near_zero(angle: Array) -> Array:
+    """The Taylor series of the sine, good to float32 rounding for `|angle| ≤ π/2`."""
+    square, series = angle * angle, jnp.zeros_like(angle)
+    for power in range(11, 1, -2):
+        series = (series + (-1) ** (power // 2) / math.factorial(power)) * square
+    return angle + angle * series
+
+
+def _sine(angle: Array, lead: float = 0.0) -> Array:
+    """`sin(angle + lead · π)`."""
+    half_turns = jnp.floor(angle * (1 / math.pi) + (lead + 0.5))
+    for part in _PI:
+        angle = angle - (half_turns - lead) * part
+    return sine_near_zero(jnp.where(half_turns.astype(jnp.int32) & 1 == 1, -angle, angle))
+
+
+_REPLACEMENTS = {lax.sin_p: jax.jit(_sine), lax.cos_p: jax.jit(lambda angle: _sine(angle, 0.5))}
+
+
+def with_polynomial_sines(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function of arrays, with its float32 sines and cosines evaluated as polynomials."""
+
+    def rewritten(*arguments: Any) -> Any:
+        program, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        results = jaxpr_as_fun(_rewrite(program))(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shape), results)
+
+    return rewritten
+
+
+def _rewrite(program: Any) -> Any:
+    return program.replace(jaxpr=program.jaxpr.replace(eqns=[_substitute(eqn) for eqn in program.jaxpr.eqns]))
+
+
+def _substitute(eqn: Any) -> Any:
+    if eqn.primitive.name == "jit":
+        return eqn.replace(params={**eqn.params, "jaxpr": _rewrite(eqn.params["jaxpr"])})
+    if eqn.primitive not in _REPLACEMENTS or eqn.invars[0].aval.dtype != jnp.float32:
+        return eqn
+    (call,) = jax.make_jaxpr(_REPLACEMENTS[eqn.primitive])(eqn.invars[0].aval).eqns
+    return call.replace(invars=eqn.invars, outvars=eqn.outvars)

@@ -1,0 +1,86 @@
+"""Models with known answers, shared by the tests of every solver and by the benchmarks."""
+
+import pathlib
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import logsumexp
+
+import fmcjax as fmc
+
+
+class Table(NamedTuple):
+    model: fmc.Model
+    grid: fmc.Grid
+    D: float
+    log_density: np.ndarray
+    depth: float
+    compared: np.ndarray  # The cells in which the table is good enough to compare with.
+    log_rate: float | None
+
+
+TABLES = {
+    "driven_duffing_D0.005": (fmc.models.driven_duffing(), 0.005, 50, -43.532),
+    "driven_duffing_D0.01": (fmc.models.driven_duffing(), 0.01, 28, -23.192),
+    "driven_duffing_D0.02": (fmc.models.driven_duffing(), 0.02, 16, -12.832),
+    "van_der_pol_eta0.25": (fmc.models.inverted_van_der_pol(0.25), 0.01, 51, None),
+    "van_der_pol_eta0.5": (fmc.models.inverted_van_der_pol(0.5), 0.01, 74, None),
+}
+
+
+def table(name):
+    model, D, depth, log_rate = TABLES[name]
+    with np.load(pathlib.Path(__file__).parent / "reference" / f"{name}.npz") as data:
+        log_density, error, axes = data["log_density"], data["error"], data["axes"]
+    driven = model.period is not None
+    grid = fmc.Grid(axes[:1] if driven else axes, phases=log_density.shape[1] if driven else None)
+    compared = (error < 0.02) & (log_density >= np.nanmax(log_density) - depth)
+    compared[:3] = compared[-3:] = False
+    if driven:
+        compared[grid.centres[0] >= 0.4] = False
+    else:
+        compared[:, :3] = compared[:, -3:] = False
+    return Table(model, grid, D, log_density, depth, compared, log_rate)
+
+
+def cell_average(log_density, grid, order=8):
+    """The normalised log of the cell averages of `exp(log_density(x, y, ...))`, by Gauss–Legendre quadrature."""
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    points = [
+        (centres[:, None] + width / 2 * nodes).ravel() for centres, width in zip(grid.centres, grid.widths, strict=True)
+    ]
+    values = log_density(*np.meshgrid(*points, indexing="ij"))
+    for axis, (_, _, cells) in enumerate(grid.axes):
+        values = np.moveaxis(values, axis, -1)
+        values = np.moveaxis(logsumexp(values.reshape(*values.shape[:-1], cells, order), -1, b=weights), -1, axis)
+    return values - logsumexp(values) - np.log(grid.widths).sum()
+
+
+def double_well_with_escape(D, edge):
+    """`ln ρ(x)` of the left well, up to a constant, with an absorbing edge."""
+    y = np.linspace(edge, -2.5, 200_001)
+    potential = (y**2 - 1) ** 2 / (4 * D)
+    log_integral = np.logaddexp.accumulate(np.logaddexp(potential[1:], potential[:-1]))
+    return lambda x: np.interp(-x, -y[1:], log_integral - potential[1:])
+
+
+def _rotating(x, t, params):
+    return jnp.array([-2 * x[0] - 10 * x[1], 20 * x[0] - x[1]])
+
+
+def _limit_cycle(x, t, params):
+    growth = 1 - x[0] ** 2 - x[1] ** 2
+    return jnp.array([x[1] + x[0] * growth, -x[0] + x[1] * growth])
+
+
+def _inertial(x, t, params):
+    return jnp.array([x[1], x[0] - x[0] ** 3 - x[1]])
+
+
+# Each model with its Φ, which is exact at every D.
+EXACT = {
+    "rotating": (fmc.Model(_rotating, [0.0, 0.0]), lambda x, y: x**2 + y**2 / 2),
+    "limit_cycle": (fmc.Model(_limit_cycle, [1.0, 0.0]), lambda x, y: (x**2 + y**2 - 1) ** 2 / 4),
+    "inertial": (fmc.Model(_inertial, [-1.0, 0.0], noise=[0.0, 1.0]), lambda x, y: y**2 / 2 + (x**2 - 1) ** 2 / 4),
+}
