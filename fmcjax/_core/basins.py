@@ -69,7 +69,7 @@ def other_attractors(
 
 def core_cells(system: System, grid: Grid, attractor: Attractor, D: float) -> np.ndarray:
     """The cells within one standard deviation of an attractor. A walker that enters one has reached it."""
-    low, high, cells = np.transpose(grid.axes)
+    low, _, cells = np.transpose(grid.axes)
     values = flow.binned(grid, attractor.x)
     index = list(np.clip((values - low) / grid.widths, 0, cells - 1).astype(int).T)
     radius = binned_spread(grid, attractor, D)

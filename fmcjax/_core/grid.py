@@ -74,10 +74,32 @@ class Grid:
         if self.phases is not None:
             parts.append(f"phases={self.phases}")
         if self.coordinates is not None:
-            parts.append(f"coordinates={getattr(self.coordinates, '__name__', 'function')}")
+            parts.append(f"coordinates={coordinates_name(self)}")
         if self.periodic:
             parts.append(f"periodic={self.periodic}")
         return f"Grid({', '.join(parts)})"
+
+
+@dataclasses.dataclass(frozen=True)
+class SavedCoordinates:
+    """Stands for the `coordinates` of a grid that was read from a file, which holds no code."""
+
+    __name__: str
+
+    @property
+    def remedy(self) -> str:
+        return (
+            f"This grid came from a file, which holds only the name of its coordinates, {self.__name__}. Give the "
+            "function again: dataclasses.replace(grid, coordinates=...)."
+        )
+
+    def __call__(self, x: Any) -> Any:
+        raise ValueError(self.remedy)
+
+
+def coordinates_name(grid: Grid) -> str | None:
+    """All that a file keeps of `coordinates`, and so all that two results can be told apart by."""
+    return None if grid.coordinates is None else getattr(grid.coordinates, "__name__", "function")
 
 
 def _checked_axes(axes: Any) -> tuple[tuple[float, float, int], ...]:

@@ -37,3 +37,9 @@ def cast(tree: Tree, dtype: Any) -> Tree:
         return array.astype(dtype) if np.issubdtype(array.dtype, np.floating) else array
 
     return jax.tree.map(convert, tree)
+
+
+def on_device(array: np.ndarray) -> Any:
+    """A device array, unless JAX as it is configured would narrow the dtype: then the NumPy array itself."""
+    fits = array.dtype.kind in "biufc" and jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+    return jax.device_put(array) if fits else array

@@ -9,7 +9,7 @@ import numpy as np
 from fmcjax._core import flow
 from fmcjax._core.basins import turns
 from fmcjax._core.checks import is_traced
-from fmcjax._core.grid import Grid
+from fmcjax._core.grid import Grid, SavedCoordinates
 from fmcjax._core.model import Map, System, traced_shape
 
 _SAMPLES = 64
@@ -25,7 +25,9 @@ def check_problem(solver: str, system: Any, grid: Any) -> None:
             "for the sampler's pure steps, or optimal_path for a differentiable action."
         )
     if grid is not None:
-        _check_grid(system, grid)
+        check_variables(grid, system.dim)
+        if grid.phases is not None and system.period is None:
+            raise ValueError("The grid has phases, but the model has no period. Give Model a period, or drop phases.")
     _check_indices(system)
     x = _sample_states(system, grid)
     if not isinstance(system, Map):
@@ -33,23 +35,24 @@ def check_problem(solver: str, system: Any, grid: Any) -> None:
         _check_wrapping(system, x, turns(system, grid))
 
 
-def _check_grid(system: System, grid: Any) -> None:
+def check_variables(grid: Any, dim: int) -> None:
+    """Raise an error unless `grid` is a grid that bins states of `dim` components."""
     if not isinstance(grid, Grid):
         raise TypeError(f"grid must be a Grid, such as Grid([(-2.0, 2.0, 100)]), got {grid!r}.")
-    if grid.phases is not None and system.period is None:
-        raise ValueError("The grid has phases, but the model has no period. Give Model a period, or drop phases.")
     axes = len(grid.axes)
     if grid.coordinates is None:
-        if axes != system.dim:
+        if axes != dim:
             raise ValueError(
-                f"The grid has {axes} axes, but the state has {system.dim} component(s). Give one axis for each, or "
+                f"The grid has {axes} axes, but the state has {dim} component(s). Give one axis for each, or "
                 "say what to bin with Grid(coordinates=...). Time is not an axis: use phases."
             )
         return
-    shape = traced_shape("coordinates", "(x)", grid.coordinates, np.zeros(system.dim))
+    if isinstance(grid.coordinates, SavedCoordinates):
+        raise ValueError(grid.coordinates.remedy)
+    shape = traced_shape("coordinates", "(x)", grid.coordinates, np.zeros(dim))
     if (shape or (1,)) != (axes,):
         raise ValueError(f"coordinates returns shape {shape}, but the grid has {axes} axes, so it must be ({axes},).")
-    _check_indexing("coordinates", grid.coordinates, np.atleast_2d(system.start)[0])
+    _check_indexing("coordinates", grid.coordinates, np.ones(dim))
 
 
 def _check_indices(system: System) -> None:
