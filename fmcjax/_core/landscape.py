@@ -144,9 +144,9 @@ class Landscape:
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw Φ as a curve or a map, and return the axes. See `fmcjax.plot.landscape` for options and an example."""
-        from fmcjax import plot  # matplotlib is slow to import.
+        from fmcjax.plot import landscape  # matplotlib is slow to import.
 
-        return plot.landscape(self, ax, **options)
+        return landscape(self, ax, **options)
 
     def __repr__(self) -> str:
         known = np.isfinite(np.asarray(self.log_density))

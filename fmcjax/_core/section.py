@@ -72,14 +72,18 @@ def interpolate(field: Any, axes: list[Axis], points: np.ndarray, *, extend: boo
     return total
 
 
+def check_time(grid: Grid, t: Any) -> None:
+    if grid.phases is None:
+        raise ValueError("t was given, but the grid has no phases. Drop t, or solve on a Grid with phases.")
+    if np.ndim(t) != 0 or np.asarray(t).dtype.kind not in "fiu" or not np.isfinite(t):
+        raise ValueError(f"t must be one finite number, got {t!r}.")
+
+
 def section_points(grid: Grid, period: float | None, t: Any, line: Any) -> np.ndarray:
     """Where a section is read, with one component for each of `field_axes`."""
     axes = field_axes(grid, period)
     if t is not None:
-        if grid.phases is None:
-            raise ValueError("t was given, but the grid has no phases. Drop t, or solve on a Grid with phases.")
-        if np.ndim(t) != 0 or np.asarray(t).dtype.kind not in "fiu" or not np.isfinite(t):
-            raise ValueError(f"t must be one finite number, got {t!r}.")
+        check_time(grid, t)
         axes = axes[:-1]
     if line is not None:
         points = _along(line, axes, needs_time=grid.phases is not None and t is None)

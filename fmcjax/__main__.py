@@ -1,0 +1,8 @@
+"""`python -m fmcjax`, the same as the `fmcjax` command."""
+
+import sys
+
+from fmcjax._cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,158 @@
+"""Lines to draw over a map: the theory's rays and singularities, and paths."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
+
+from fmcjax._core import flow
+from fmcjax._core.checks import whole_number
+from fmcjax._core.landscape import Landscape
+from fmcjax._core.paths import PathEnsemble
+from fmcjax._core.problem import check_variables
+from fmcjax._plot import style as look
+from fmcjax._plot.view import View
+
+
+def rays(theory: Any, ax: Axes | None = None, *, count: int = 60, **style: Any) -> Axes:
+    """At most `count` of the rays of what `solve_hamiltonian` gave, in the plane `(x, y)` or `(x, t mod period)`.
+
+    >>> import fmcjax as fmc
+    >>> ax = fmc.plot.rays(theory, theory.landscape(D=0.01).plot())  # doctest: +SKIP
+    """
+    lines = _checked(theory).rays
+    rows = np.unique(np.linspace(0, len(lines), whole_number("count", count), endpoint=False).astype(int))
+    defaults = {"color": _faint(ax), "linewidth": 0.5, "alpha": 0.8, "label": "rays"}
+    return _draw_theory(theory, ax, [lines[row] for row in rows[: len(lines)]], look.line_style(defaults, style))
+
+
+def caustics(theory: Any, ax: Axes | None = None, **style: Any) -> Axes:
+    """The caustics of what `solve_hamiltonian` gave: the folds at which neighbouring rays cross.
+
+    >>> import fmcjax as fmc
+    >>> ax = fmc.plot.caustics(theory, fmc.plot.rays(theory))  # doctest: +SKIP
+    """
+    return _draw_theory(theory, ax, _checked(theory).caustics, _bold(look.VERMILION, "-", "caustics", style))
+
+
+def switching_lines(theory: Any, ax: Axes | None = None, *, D: float = 0.0, **style: Any) -> Axes:
+    """The lines across which the most probable path to a point changes, at noise intensity `D`.
+
+    >>> import fmcjax as fmc
+    >>> ax = fmc.plot.switching_lines(theory, result.plot(), D=result.D)  # doctest: +SKIP
+    """
+    style = _bold(look.BLACK, "--" if D else "-", f"switching lines, $D = {D:g}$", style)
+    return _draw_theory(theory, ax, _checked(theory).switching_lines(D), style)
+
+
+def paths(
+    path: Any,
+    ax: Axes | None = None,
+    *,
+    on: Landscape | None = None,
+    axes: Sequence[int] | int | None = None,
+    count: int = 30,
+    **style: Any,
+) -> Axes:
+    """An `OptimalPath`, or paths from a `PathEnsemble`, in a plane or against time.
+
+    Args:
+        path: What to draw.
+        ax: Where to draw.
+        on: The landscape whose map the paths go over. They are then in its grid's variables and wrap as it does, and
+            time is taken modulo the period.
+        axes: Two components for a plane, or one to draw against time. The default is the first two there are.
+        count: The most paths of an ensemble to draw. They are picked in proportion to their weights.
+        style: For `plot`.
+
+    >>> import numpy as np, fmcjax as fmc
+    >>> t, x = np.arange(-2.0, 1), np.ones((1, 3, 1))
+    >>> one = fmc.PathEnsemble(t=t, x=x, noise=x, weights=np.ones(1), arrival=np.zeros(1), replica=np.zeros(1))
+    >>> fmc.plot.paths(one).get_xlabel()
+    '$t$'
+    """
+    if isinstance(path, PathEnsemble):
+        count = whole_number("count", count)
+        rows = np.unique(np.searchsorted(np.cumsum(np.asarray(path.weights)), (np.arange(count) + 0.5) / count))
+        states = np.asarray(path.x)[rows]
+        style = look.line_style({"color": _faint(ax), "linewidth": 0.5, "alpha": 0.6, "label": "paths"}, style)
+    elif hasattr(path, "control"):
+        states, style = np.asarray(path.x)[None], _bold(look.PURPLE, "-", "optimal path", style)
+    else:
+        raise TypeError(f"path must be an OptimalPath or a PathEnsemble, got a {type(path).__name__}.")
+    lines, labels = _in_plane(states, np.asarray(path.t), axes) if on is None else _on_grid(states, path.t, on, axes)
+    return _draw_lines(ax, lines, labels, style)
+
+
+def _in_plane(states: np.ndarray, t: np.ndarray, axes: Any) -> tuple[list[np.ndarray], list[str]]:
+    dim = states.shape[-1]
+    shown = list(range(dim))[:2] if axes is None else np.ravel(axes).tolist()
+    if len(shown) not in (1, 2) or any(index not in range(dim) for index in shown):
+        raise ValueError(f"axes must be one or two of the components 0 to {dim - 1}, got {shown}.")
+    columns, labels = [dim, *shown][-2:], [*look.symbols("x", dim), look.TIME]
+    return [np.column_stack([x, t])[:, columns] for x in states], [labels[column] for column in columns]
+
+
+def _on_grid(states: np.ndarray, t: Any, on: Landscape, axes: Any) -> tuple[list[np.ndarray], list[str]]:
+    look.require("on", on, Landscape)
+    check_variables(on.grid, states.shape[-1])
+    view = View(on.grid, on.period, axes, None, None)
+    if len(view.shown) != 2:
+        raise ValueError("on must be a landscape with a map, of two axes. Leave it out to draw against time.")
+    phase = np.asarray(t) % (on.period or 1.0)
+    turns = [axis.high - axis.low if axis.wraps else np.inf for axis in view.axes]
+    lines = [np.column_stack([flow.binned(on.grid, x), phase])[:, view.shown] for x in states]
+    return [_broken(line, turns) for line in lines], view.labels
+
+
+def _broken(line: np.ndarray, turns: Sequence[float]) -> np.ndarray:
+    """`line` carried on past the edge wherever it wraps, and broken there so that it does not cross the picture."""
+    steps = np.diff(line, axis=0)
+    wraps = np.abs(steps) > np.divide(turns, 2)
+    jumps = np.flatnonzero(wraps.any(axis=1))
+    laps = np.where(wraps, np.copysign(turns, steps), 0)[jumps]
+    bridges = np.stack([line[jumps + 1] - laps, np.full_like(laps, np.nan), line[jumps] + laps], axis=1)
+    return np.insert(line, np.repeat(jumps + 1, 3), bridges.reshape(-1, 2), axis=0)
+
+
+def _checked(theory: Any) -> Any:
+    if not hasattr(theory, "switching_lines"):
+        raise TypeError(f"theory must be what solve_hamiltonian gave, got a {type(theory).__name__}.")
+    return theory
+
+
+def _has_map(ax: Axes | None) -> bool:
+    return any(isinstance(artist, QuadMesh) for artist in getattr(ax, "collections", ()))
+
+
+def _faint(ax: Axes | None) -> str:
+    """A colour for many thin lines. This grey shows on white, and on both ends of a map."""
+    return "0.75" if _has_map(ax) else "0.45"
+
+
+def _bold(colour: str, dashes: str, label: str, given: dict[str, Any]) -> dict[str, Any]:
+    style = look.line_style({"color": colour, "linestyle": dashes, "linewidth": 1.4, "label": label}, given)
+    return {"path_effects": look.casing(style["linewidth"]), "zorder": 3} | style
+
+
+def _draw_theory(theory: Any, ax: Axes | None, lines: Iterable[Any], style: dict[str, Any]) -> Axes:
+    labels = [*look.axis_labels(theory.grid), look.TIME][:2]
+    ax = look.axes_or_new(ax)
+    if not ax.has_data():  # Rays may run far beyond the grid.
+        ax.set(**{name: axis[:2] for name, axis in zip(("xlim", "ylim"), theory.grid.axes, strict=False)})
+        ax.margins(0)
+    return _draw_lines(ax, lines, labels, style)
+
+
+def _draw_lines(ax: Axes | None, lines: Iterable[Any], labels: list[str], style: dict[str, Any]) -> Axes:
+    """All as one artist, which has one entry in a legend. A map underneath keeps its limits."""
+    axes: Axes = look.axes_or_new(ax)
+    gap = np.full((1, 2), np.nan)
+    points = np.concatenate([gap, *(part for line in lines for part in (np.asarray(line), gap))])
+    if _has_map(axes):
+        axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
+    axes.plot(*points.T, **style)
+    look.label_axes(axes, *labels)
+    return axes

@@ -1,0 +1,82 @@
+"""Φ along one line, whole or piece by piece."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from fmcjax._core.landscape import Landscape
+from fmcjax._core.section import field_axes, interpolate, section_points
+from fmcjax._plot.style import COLOURS, PHI, axes_or_new, axis_labels, draw_curve, label_axes, line_style, require
+
+
+def section(
+    result: Landscape, ax: Axes | None = None, *, t: float | None = None, line: Any = None, **style: Any
+) -> Axes:
+    """`result.section(t=t, line=line)` in a band of two standard errors, against the first variable that changes.
+
+    >>> import numpy as np, fmcjax as fmc
+    >>> slope = fmc.Landscape(grid=fmc.Grid([(0, 1, 4)] * 2), D=0.1, log_density=np.tri(4), solver="theory")
+    >>> fmc.plot.section(slope, line=[(0.5, 0), (0.5, 1)]).get_xlabel()
+    '$y$'
+    """
+    require("result", result, Landscape)
+    points, phi, stderr = result.section(t=t, line=line)
+    position, label = _abscissa(result, points)
+    ax = axes_or_new(ax)
+    draw_curve(ax, position, phi, stderr, {"label": result.solver} | style)
+    label_axes(ax, label, PHI)
+    return ax
+
+
+def pieces(
+    result: Landscape,
+    ax: Axes | None = None,
+    *,
+    t: float | None = None,
+    line: Any = None,
+    stages: Iterable[int] | None = None,
+    shifted: bool = True,
+    **style: Any,
+) -> Axes:
+    """A section of what each stage of a simulation saw: solid where it was kept, dotted where it was discarded.
+
+    Args:
+        result: A landscape from `simulate`.
+        ax: Where to draw.
+        t: As for `section`.
+        line: As for `section`.
+        stages: Which stages to draw, counted from 0. The default is all.
+        shifted: Whether each piece is moved to its place on the landscape, or starts from 0 as it was measured.
+        style: For `plot`.
+
+    >>> import fmcjax as fmc
+    >>> ax = fmc.plot.pieces(fmc.load("result.npz"), stages=[0, 1])  # doctest: +SKIP
+    """
+    require("result", result, Landscape)
+    if result.pieces is None:
+        raise ValueError(f"This landscape is from {result.solver}, and has no pieces. They come from simulate.")
+    own, shifts, levels = (np.asarray(part) for part in (result.pieces.phi, result.pieces.shift, result.pieces.levels))
+    stages = range(len(own)) if stages is None else list(stages)
+    if any(stage not in range(-len(own), len(own)) for stage in stages):
+        raise ValueError(f"stages must be from 0 to {len(own) - 1}, got {stages}.")
+    points = section_points(result.grid, result.period, t, line)
+    position, label = _abscissa(result, points)
+    ax = axes_or_new(ax)
+    for stage in stages:
+        phi = interpolate(own[stage], field_axes(result.grid, result.period), points)
+        discarded = phi + shifts[stage] < levels[stage, 1]
+        phi += shifts[stage] * shifted
+        look = line_style({"color": COLOURS[stage % len(COLOURS)], "linewidth": 1.4, "label": f"stage {stage}"}, style)
+        ax.plot(position, phi, **look | {"linestyle": ":", "linewidth": 0.9, "label": None})
+        ax.plot(position, np.where(discarded, np.nan, phi), **look)
+    label_axes(ax, label, PHI)
+    return ax
+
+
+def _abscissa(result: Landscape, points: np.ndarray) -> tuple[np.ndarray, str]:
+    if points.ndim != 2:
+        raise ValueError(f"At one time, {result.grid} is not a line. Give line too, or use plot.landscape for a map.")
+    index = int(np.argmax(points[0] != points[-1]))
+    return points[:, index], axis_labels(result.grid)[index]
