@@ -1,4 +1,4 @@
-"""The histogram's bins: the grid's cells, a layer of ghost cells beyond each edge, and three spare bins.
+"""The histogram's bins: the grid's cells, a layer of ghost cells beyond each edge, and spare bins.
 
 An escape is a count in a ghost cell, so its rate, place and phase come out of the histogram with everything else.
 """
@@ -10,10 +10,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fmcjax._core.grid import Grid
 from fmcjax._montecarlo.dynamics import Dynamics, State, join, split
+
+# The first bins hold states that are not finite, walkers that wait for the stage to end, and arrivals at a target.
+BLOWN, IDLE, ARRIVED = range(3)
+_SPARE = 3
+# Every bin costs memory for each replica, and its index must be exact in float32.
+MOST_BINS = 2**22
 
 _STATIC = {"static": True}
 
@@ -21,14 +28,15 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Bins:
-    """A grid as the kernel sees it. Its bounds are data, so moving them compiles nothing."""
+    """A grid as the kernel sees it. Its bounds and cells are data, so most changes of grid compile nothing."""
 
     low: Any
     width: Any
+    cells: Any
+    phases: Any  # None without a drive.
     # D a dt along each axis, in squared cells: it sets the chance of touching an edge between two steps.
     bridge: Any
-    cells: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
-    phases: int | None = dataclasses.field(metadata=_STATIC)
+    size: int = dataclasses.field(metadata=_STATIC)
     periodic: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
     coordinates: Callable[..., Any] | None = dataclasses.field(metadata=_STATIC)
     # Where paths end, if any are being collected: `target(x, t)` is true there.
@@ -36,53 +44,38 @@ class Bins:
 
     @classmethod
     def of(cls, grid: Grid, bridge: Any) -> "Bins":
-        low, _, cells = zip(*grid.axes, strict=True)
-        return cls(
-            jnp.asarray(low), jnp.asarray(grid.widths), bridge, cells, grid.phases, grid.periodic, grid.coordinates
-        )
+        low, _, cells = np.transpose(grid.axes)
+        phases = None if grid.phases is None else float(grid.phases)
+        return cls(low, grid.widths, cells, phases, bridge, capacity(grid), grid.periodic, grid.coordinates)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The grid's shape with its ghost cells."""
-        padded = tuple(n if axis in self.periodic else n + 2 for axis, n in enumerate(self.cells))
-        return padded if self.phases is None else (*padded, self.phases)
 
-    @property
-    def interior(self) -> tuple[slice, ...]:
-        """The grid's own cells within `shape`."""
-        return tuple(slice(None) if axis in self.periodic else slice(1, -1) for axis in range(len(self.cells)))
+def padded_shape(grid: Grid) -> tuple[int, ...]:
+    """The grid's shape with its ghost cells."""
+    return tuple(n + 2 * (axis < len(grid.axes) and axis not in grid.periodic) for axis, n in enumerate(grid.shape))
 
-    @property
-    def blown(self) -> int:
-        """The bin of states that are not finite."""
-        return math.prod(self.shape)
 
-    @property
-    def idle(self) -> int:
-        """The bin of walkers that wait while the last excursions end."""
-        return self.blown + 1
+def capacity(grid: Grid) -> int:
+    """The number of bins, rounded up so that grids of like size share a compiled kernel."""
+    return max(2**15, 1 << (math.prod(padded_shape(grid)) + _SPARE - 1).bit_length())
 
-    @property
-    def arrived(self) -> int:
-        """The bin of states in the target."""
-        return self.blown + 2
 
-    @property
-    def size(self) -> int:
-        return self.blown + 3
+def padded(grid: Grid, values: Any) -> Any:
+    """Values of shape `(..., bins)` as fields with ghost cells. It is a view of a NumPy array."""
+    shape = padded_shape(grid)
+    return values[..., _SPARE : _SPARE + math.prod(shape)].reshape(*values.shape[:-1], *shape)
 
-    def padded(self, values: Any) -> Any:
-        """Values of shape `(..., size)` as fields of shape `(..., *shape)`."""
-        return values[..., : self.blown].reshape(*values.shape[:-1], *self.shape)
 
-    def field(self, values: Any) -> Any:
-        """Values of shape `(..., size)` as fields on the grid."""
-        return self.padded(values)[(slice(None),) * (values.ndim - 1) + self.interior]
+def field(grid: Grid, values: Any) -> Any:
+    """Values of shape `(..., bins)` as fields on the grid."""
+    margins = [(full - n) // 2 for full, n in zip(padded_shape(grid), grid.shape, strict=True)]
+    return padded(grid, values)[(..., *(slice(m, m + n) for m, n in zip(margins, grid.shape, strict=True)))]
 
-    def flat(self, field: Any, fill: Any) -> Array:
-        """The inverse of `field`, with `fill` in every other bin."""
-        padded = jnp.full(self.shape, fill, field.dtype).at[self.interior].set(field)
-        return jnp.concatenate([padded.ravel(), jnp.full(3, fill, field.dtype)])
+
+def flat(grid: Grid, values: np.ndarray, fill: Any) -> np.ndarray:
+    """The inverse of `field`, with `fill` in every other bin."""
+    result = np.full(capacity(grid), fill, values.dtype)
+    field(grid, result)[...] = values
+    return result
 
 
 def position(bins: Bins, x: State) -> list[Array]:
@@ -91,32 +84,45 @@ def position(bins: Bins, x: State) -> list[Array]:
     scaled = [(values[axis] - bins.low[axis]) * (1 / bins.width[axis]) for axis in range(len(bins.cells))]
     for axis in bins.periodic:
         scaled[axis] -= bins.cells[axis] * jnp.floor(scaled[axis] * (1 / bins.cells[axis]))
-    return scaled
+    return [u.astype(bins.low.dtype) for u in scaled]
+
+
+def phase_position(bins: Bins, dynamics: Dynamics, tick: Array | None) -> Array:
+    return tick * (bins.phases / dynamics.ticks_per_period)
+
+
+def bin_index(bins: Bins, cells: list[Array]) -> Array:
+    """The bin of a cell, given as floats with −1 and `n` for the ghosts, and its phase last."""
+    index = jnp.zeros_like(cells[0])
+    for axis in range(len(bins.cells)):
+        ghosts = axis not in bins.periodic
+        index = index * (bins.cells[axis] + 2 * ghosts) + (cells[axis] + ghosts)
+    return _SPARE + (index if bins.phases is None else index * bins.phases + cells[-1])
 
 
 def locate(
     bins: Bins, dynamics: Dynamics, x: State, tick: Array | None, before: State | None = None, slack: Any = 0.0
 ) -> Array:
-    """The bin of one state, reached in one step from `before`.
+    """The bin of one state, as a float, reached in one step from `before`.
 
     A path can leave the grid and return within a step. Ignoring that would lower the escape rate by order
     `sqrt(dt)`, so it is drawn from the Brownian bridge: `slack` is a standard exponential number.
     """
     now = position(bins, x)
     earlier = [jnp.full_like(now[0], 0.5)] * len(now) if before is None else position(bins, before)
-    index = jnp.int32(0)
-    for axis, (u, v, n) in enumerate(zip(now, earlier, bins.cells, strict=True)):
-        cell = jnp.minimum(u, n - 1)
-        if axis not in bins.periodic:
-            reach = bins.bridge[axis] * slack
-            cell = jnp.where(u * v <= reach, 0, jnp.where((n - u) * (n - v) <= reach, n + 1, cell + 1))
-        index = index * bins.shape[axis] + jnp.maximum(cell, 0).astype(jnp.int32)
+    cells = []
+    for axis, (u, v) in enumerate(zip(now, earlier, strict=True)):
+        n, reach = bins.cells[axis], bins.bridge[axis] * slack
+        if axis in bins.periodic:
+            cells.append(jnp.where((u > 0) & (u < n), jnp.floor(u), 0))
+        else:
+            cells.append(jnp.where(u * abs(v) <= reach, -1, jnp.where((n - u) * abs(n - v) <= reach, n, jnp.floor(u))))
     if bins.phases is not None:
-        phase = jnp.minimum(tick * (bins.phases / dynamics.ticks_per_period), bins.phases - 1)
-        index = index * bins.phases + phase.astype(jnp.int32)
+        cells.append(jnp.floor(phase_position(bins, dynamics, tick)))
+    index = bin_index(bins, cells)
     if bins.target is not None:
-        index = jnp.where(bins.target(join(x), dynamics.time(tick)), bins.arrived, index)
-    return jnp.where(jnp.isfinite(sum(now[1:], now[0])), index, bins.blown)
+        index = jnp.where(bins.target(join(x), dynamics.time(tick)), ARRIVED, index)
+    return jnp.where(jnp.isfinite(sum(now[1:], now[0]) + sum(earlier[1:], earlier[0])), index, BLOWN)
 
 
 def wrap(bins: Bins, x: State) -> State:

@@ -8,8 +8,8 @@ be replayed without storing it.
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fmcjax._montecarlo.sines import sine_near_zero
@@ -17,10 +17,13 @@ from fmcjax._montecarlo.sines import sine_near_zero
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
 
+# Addresses beyond any walker's: for what all walkers share in a step, and for thinning a full pool.
+SHARED, LOTTERY = np.uint32(2**32 - 1), np.uint32(2**32 - 2)
+
 
 def random_words(key: Array, row: Any, column: Any) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds: two independent 32-bit words for each address."""
-    first, second = jax.random.key_data(key)
+    """Threefry-2x32 with 20 rounds: two independent 32-bit words for each address. `key` is two such words."""
+    first, second = key
     schedule = (first, second, first ^ second ^ jnp.uint32(_PARITY))
     a, b = jnp.broadcast_arrays(jnp.uint32(row) + first, jnp.uint32(column) + second)
     for group in range(5):

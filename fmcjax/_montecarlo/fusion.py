@@ -1,0 +1,19 @@
+"""Control over how XLA's CPU back end fuses the kernel."""
+
+import jax.numpy as jnp
+from jax import Array
+
+
+def computed_once(value: Array, counter: Array) -> Array:
+    """`value`, stored where XLA would compute it again inside each of its users. `counter` is any traced count.
+
+    XLA drops `lax.optimization_barrier` before it fuses, but never repeats a division. Dividing by a 1 that it
+    cannot see through is exact, for integers below 2²⁴ too.
+    """
+    real = value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(jnp.float32)
+    return (real / (counter >= 0).astype(real.dtype)).astype(value.dtype)
+
+
+def gather(values: Array, index: Array) -> Array:
+    """`values[..., index]`, without the checks of bounds that keep a loop from being vectorised."""
+    return jnp.asarray(values).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,201 @@
+"""One stage for one replica: walkers move, fall inside the level set, are reinjected, and fill a histogram.
+
+A stage is a set of excursions. Each starts from a state in the pool and ends when it falls inside or escapes. New
+ones start for a given number of steps, and then those under way are run to their end. So a stage needs no burn-in,
+and has no bias however many walkers share it.
+
+The first stage, plain Monte Carlo, is the same loop with no inside set. There an escaped walker is replaced by a copy
+of another, which makes the density the quasi-stationary one.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fmcjax._montecarlo import kicks
+from fmcjax._montecarlo.bins import IDLE, Bins, locate, wrap
+from fmcjax._montecarlo.dynamics import Dynamics, score_increment, step
+from fmcjax._montecarlo.fusion import computed_once
+from fmcjax._montecarlo.pool import Pool, Walkers, choose, empty_like, record
+from fmcjax._montecarlo.zones import ABSORBING, BEYOND, FLAG_BITS, INJECTED, INSIDE, Zones
+
+# Steps between visits to the histogram and the pool. One walker's crossings in a block fill one 32-bit word.
+BLOCK = 32
+# Scores change slowly along a path, so one step in this many is enough for their histogram.
+_SCORE_STRIDE = 8
+_WAITING = IDLE << FLAG_BITS | ABSORBING
+
+
+class Schedule(NamedTuple):
+    """What a stage does, with lengths in blocks."""
+
+    plain: Any  # There is no inside set, so a trial is a step and not an excursion.
+    copies: Any  # Carry on with the walkers given, and replace those that escape by copies. Otherwise use the pool.
+    warm: Any  # Uncounted.
+    inject: Any
+    drain: Any  # At most this many more, for the excursions under way to end.
+    memory: Any  # Scores forget what is older than between once and twice this.
+
+
+class Counts(NamedTuple):
+    """What a stage reports. It is all that ever passes between replicas."""
+
+    visits: Any  # (bins,)
+    scores: Any  # (bins, 1 + parameters): the number of samples, then the sums of their scores. None if not asked.
+    trials: Any  # Excursions, or in a plain stage walker-steps.
+    crossings: Any
+    blocks: Any
+    unfinished: Any  # Excursions still under way at the end.
+
+
+class _Carry(NamedTuple):
+    walkers: Walkers
+    queue: Walkers
+    crossings: Pool
+    counts: Counts
+    mark: tuple[Array, ...]  # The scores when they last forgot their past.
+
+
+def run_stage(
+    dynamics: Dynamics,
+    bins: Bins,
+    zones: Zones,
+    walkers: Walkers,
+    pool: Pool,
+    schedule: Schedule,
+    key: Array,
+    *,
+    reflect: bool = False,
+    record_band: bool = False,
+) -> tuple[Counts, Walkers, Pool]:
+    """The counts, the walkers as they end, and the pool for the next stage.
+
+    `reflect` undoes a step that would end inside, in place of reinjecting. `record_band` fills the new pool with
+    visits to the band, in place of crossings of the next level.
+    """
+    width, stop = walkers.number, schedule.warm + schedule.inject
+    choices = jnp.where(schedule.copies, width, pool.size)
+
+    def unfinished(carry: _Carry) -> Array:
+        blocks = carry.counts.blocks
+        return (blocks < stop) | ((carry.counts.unfinished > 0) & (blocks < stop + schedule.drain))
+
+    def run_block(carry: _Carry) -> _Carry:
+        counts, queue = carry.counts, _offer_copies(carry.queue, carry.walkers, schedule.copies)
+        steps = counts.blocks * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32)
+        offsets, slack = shared_draws(key, steps, choices)
+        # The tail of the queue holds waiting walkers, so pointing there ends the injection.
+        offsets = jnp.where((counts.blocks < stop) & (choices > 0), offsets, queue.number - width)
+        normals = kicks.normal(key, steps[:, None], jnp.arange(width, dtype=jnp.int32), dynamics.columns)
+        draws = (steps, offsets, *(array.astype(dynamics.dt.dtype) for array in (slack, normals)))
+        advance = functools.partial(_advance, dynamics, bins, zones, queue, reflect)
+        no_bits = jnp.zeros(width, jnp.uint32)
+        (last, beyond, injected), trail = lax.scan(advance, (carry.walkers, no_bits, no_bits), draws)
+
+        # An injection that lands beyond the next level is a crossing too.
+        was_beyond = beyond << 1 | (carry.walkers.code & BEYOND != 0).astype(jnp.uint32)
+        chosen = ~beyond if record_band else beyond & (injected | ~was_beyond)
+        counted = counts.blocks >= schedule.warm
+        crossings = record(carry.crossings, trail, jnp.where(counted, chosen, no_bits), steps[0], key)
+        index = trail.code >> FLAG_BITS
+        trials = jnp.where(schedule.plain, width * BLOCK, jnp.sum(lax.population_count(injected), dtype=jnp.int32))
+        counts = Counts(
+            visits=_add(counts.visits, index.ravel(), counted.astype(jnp.int32)),
+            scores=None if counts.scores is None else _add_scores(counts.scores, index, trail.score, counted),
+            trials=counts.trials + jnp.where(counted, trials, 0),
+            crossings=crossings.seen,
+            blocks=counts.blocks + 1,
+            unfinished=jnp.sum(last.code & ABSORBING == 0, dtype=jnp.int32),
+        )
+        forget = counts.blocks % schedule.memory == 0
+        score = choose(forget, jax.tree.map(jnp.subtract, last.score, carry.mark), last.score)
+        last = last._replace(x=wrap(bins, last.x), score=score)
+        return _Carry(last, queue, crossings, counts, choose(forget, score, carry.mark))
+
+    with jax.default_matmul_precision("highest"):
+        walkers = classed(dynamics, bins, zones, walkers)
+        walkers = walkers._replace(code=jnp.where(schedule.copies, walkers.code, _WAITING))
+        zero, parameters = jnp.int32(0), sum(score[..., 0].size for score in walkers.score)
+        scores = jnp.zeros((bins.size, 1 + parameters), dynamics.dt.dtype) if parameters else None
+        counts = Counts(jnp.zeros(bins.size, jnp.int32), scores, zero, zero, zero, zero)
+        queue = _queue(classed(dynamics, bins, zones, pool.states), pool.size, width)
+        start = _Carry(walkers, queue, empty_like(pool), counts, jax.tree.map(jnp.zeros_like, walkers.score))
+        end = lax.while_loop(unfinished, run_block, start)
+    return end.counts, end.walkers, end.crossings
+
+
+def shared_draws(key: Array, steps: Array, choices: Array) -> tuple[Array, Array]:
+    """For each step, where in the queue the walkers' replacements start, and an exponential number for the edges."""
+    first, second = kicks.random_words(key, steps, kicks.SHARED)
+    return (first % jnp.maximum(choices, 1).astype(jnp.uint32)).astype(jnp.int32), -jnp.log(kicks.uniform(second))
+
+
+def classed(dynamics: Dynamics, bins: Bins, zones: Zones, walkers: Walkers) -> Walkers:
+    """The same states, with the flags of these zones."""
+    index = walkers.code >> FLAG_BITS
+    flags = jax.vmap(functools.partial(zones.flags, bins, dynamics), -1)(index, walkers.x, walkers.tick)
+    return walkers._replace(code=index << FLAG_BITS | flags)
+
+
+def _queue(states: Walkers, size: Array, width: int) -> Walkers:
+    """A pool's states, continued cyclically for `width` more, and at the very end `width` waiting walkers.
+
+    In each step the walkers take their replacements from one slice of it, at a random offset. Every state is as
+    likely as any other, and a slice costs far less than a random draw for each walker.
+    """
+    states = states._replace(code=states.code | INJECTED)
+    head = states.take(jnp.arange(width, dtype=jnp.int32) % jnp.maximum(size, 1))
+    waiting = head._replace(code=jnp.full_like(head.code, _WAITING))
+    queue = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), states, head, waiting)
+    return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, size, -1), queue, head)
+
+
+def _offer_copies(queue: Walkers, walkers: Walkers, wanted: Array) -> Walkers:
+    """Put the walkers themselves at the head of the queue, if `wanted`."""
+
+    def overwrite(whole: Array, part: Array) -> Array:
+        twice = jnp.concatenate([part, part], axis=-1)
+        return lax.dynamic_update_slice_in_dim(whole, jnp.where(wanted, twice, whole[..., : twice.shape[-1]]), 0, -1)
+
+    return jax.tree.map(overwrite, queue, walkers._replace(code=walkers.code | INJECTED))
+
+
+def _advance(
+    dynamics: Dynamics, bins: Bins, zones: Zones, queue: Walkers, reflect: bool, carry: Any, draws: Any
+) -> tuple[Any, Walkers]:
+    """One step of every walker. Two words keep a bit a step: was it beyond the next level, and was it injected."""
+    walkers, beyond, injected = carry
+    count, offset, slack, normals = draws
+
+    def move(old: Walkers, spare: Walkers, normals: Array) -> Walkers:
+        x = jax.tree.map(lambda part: computed_once(part, count), step(dynamics, old.x, old.tick, normals))
+        tick = dynamics.next_tick(old.tick)
+        index = computed_once(locate(bins, dynamics, x, tick, old.x, slack), count).astype(jnp.int32)
+        flags = zones.flags(bins, dynamics, index, x, tick)
+        gain = score_increment(dynamics, old.x, old.tick, normals) if old.score else ()
+        new = Walkers(x, tick, index << FLAG_BITS | flags, jax.tree.map(jnp.add, old.score, gain), old.born)
+        fell, escaped = flags & INSIDE != 0, old.code & ABSORBING != 0
+        if reflect:
+            return choose(escaped, spare, choose(fell, old._replace(code=old.code & ~INJECTED), new))
+        return choose(fell | escaped, spare._replace(born=None if old.born is None else count), new)
+
+    def with_bit(word: Array, flag: int) -> Array:
+        return word >> 1 | (walkers.code & flag != 0).astype(jnp.uint32) << (BLOCK - 1)
+
+    spares = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, offset, walkers.number, axis=-1), queue)
+    walkers = jax.vmap(move, -1, -1)(walkers, spares, normals)
+    return (walkers, with_bit(beyond, BEYOND), with_bit(injected, INJECTED)), walkers
+
+
+def _add(totals: Array, index: Array, values: Array) -> Array:
+    return totals.at[index].add(values, mode="drop", wrap_negative_indices=False)
+
+
+def _add_scores(totals: Array, index: Array, scores: tuple[Array, ...], counted: Array) -> Array:
+    index = index[_SCORE_STRIDE - 1 :: _SCORE_STRIDE]
+    columns = [jnp.moveaxis(s[_SCORE_STRIDE - 1 :: _SCORE_STRIDE], -1, 1).reshape(index.size, -1) for s in scores]
+    rows = jnp.concatenate([jnp.ones_like(columns[0][:, :1]), *columns], axis=1)
+    return _add(totals, jnp.where(counted, index, len(totals)).ravel(), rows)

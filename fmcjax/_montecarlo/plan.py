@@ -1,0 +1,193 @@
+"""How finely a problem is resolved: the time step, and the internal cells on which levels are drawn."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fmcjax._core import flow
+from fmcjax._core.attractor import Attractor, separation
+from fmcjax._core.basins import binned_spread, core_cells
+from fmcjax._core.grid import Grid
+from fmcjax._core.model import Map, System
+from fmcjax._montecarlo.bins import MOST_BINS, padded_shape
+from fmcjax._montecarlo.settings import Settings
+
+# The default step keeps the estimated bias of the deepest cell's ln ρ below this.
+_BIAS = 0.02
+# Beyond this depth, allowances grow in proportion: what is then held fixed is the relative error of Φ.
+_ORDINARY_DEPTH = 75.0
+# The most that ln ρ should change in one step uphill, and from one cell to the next.
+_STEP_GAIN, _CELL_JUMP = 4.0, 3.0
+_LEAST_PHASES = 32
+_MOST_REFINED_BINS = 2**20
+
+
+class Terrain(NamedTuple):
+    """What the resolution depends on."""
+
+    depth: float
+    curvature: float  # ∫ (fastest local rate)² d(depth)
+    jumps: np.ndarray  # The change of ln ρ across one of the user's cells, along each axis and the phase.
+    gain_rate: float  # D ∇ln ρ · a ∇ln ρ: how fast the optimal path climbs.
+
+    def bias(self, dt: float) -> float:
+        """Heun's scheme narrows a mode of rate k by (k dt)² / 4, so that is the relative error of a depth."""
+        return self.curvature * dt**2 / 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    grid: Grid  # The user's.
+    refinement: tuple[int, ...]  # Internal cells to each of the user's, with the phase last if there is a drive.
+    dt: float
+    sinks: np.ndarray  # On the internal grid: 0, or 1 + the index of the attractor that absorbs there.
+    bridge: np.ndarray
+    relaxation_time: float
+    depth: float | None  # Where a chosen grid, in want of `phi_max` and of any escape, ends.
+    stages: int = 1  # As many as the survey took.
+
+    @property
+    def fine(self) -> Grid:
+        return refined(self.grid, self.refinement)
+
+
+def refined(grid: Grid, refinement: Sequence[int]) -> Grid:
+    axes = [(low, high, cells * factor) for (low, high, cells), factor in zip(grid.axes, refinement, strict=False)]
+    phases = (grid.phases or 1) * refinement[-1] if len(refinement) > len(axes) else None
+    return Grid(axes, phases, grid.coordinates, grid.periodic)
+
+
+def allowance(depth: float) -> float:
+    return max(1.0, depth / _ORDINARY_DEPTH)
+
+
+def at_noise(system: System, attractor: Attractor, D: float) -> Attractor:
+    """Give a degenerate point the time scale and the width at which its drift balances the noise."""
+    if np.isfinite(attractor.relaxation_time):
+        return attractor
+    point = attractor.x[0]
+    variance = 2 * np.diag(flow.linearise(system, point[None]).diffusion[0])
+    normals = np.random.default_rng(0).standard_normal((flow.BATCH, system.dim))
+    for time in np.geomspace(1e-12, 1e12, 97):
+        spread = np.sqrt(np.where(variance > 0, variance, variance.max()) * time)
+        local = flow.linearise(system, point + normals * spread * np.sqrt(D))
+        if -np.linalg.eigvals(np.nan_to_num(local.jacobian).mean(axis=0)).real.max() * time >= 1:
+            rate = float(np.sqrt(np.mean(local.rates**2)))
+            return dataclasses.replace(attractor, relaxation_time=time, fastest_rate=rate, spread=spread)
+    raise ValueError(f"start is in no basin: nothing draws the state back to {attractor}. Check the drift's signs.")
+
+
+def gaussian_terrain(system: System, grid: Grid, attractor: Attractor, settings: Settings) -> Terrain:
+    """A first guess, from the linearised motion around the attractor."""
+    spread = np.maximum(binned_spread(grid, attractor, settings.D), 1e-3 * grid.widths)
+    size = np.array([high - low for low, high, _ in grid.axes])
+    depth = min(settings.depth or 30.0, max(np.max(size / spread) ** 2 / 8, 1.0))
+    # An axis that the noise hardly spreads along has nothing to resolve.
+    jumps = np.where(spread > 1e-3 * grid.widths, np.sqrt(2 * min(depth, 15.0)) * grid.widths / spread, 0.0)
+    jumps = jumps if system.period is None else np.append(jumps, 0.0)
+    return Terrain(depth, depth * attractor.fastest_rate**2, jumps, depth / attractor.relaxation_time)
+
+
+def make_plan(
+    system: System, grid: Grid, attractors: Sequence[Attractor], own: int, terrain: Terrain, settings: Settings
+) -> Plan:
+    """The plan for the basin of `attractors[own]`. The other attractors absorb."""
+    attractor, refinement = attractors[own], _refinement(system, grid, terrain)
+    fine = refined(grid, refinement)
+    dt = 1.0 if isinstance(system, Map) else settings.dt or _time_step(system, attractor, terrain, settings, grid)
+    if system.period is not None:
+        dt = system.period / (fine.phases * math.ceil(system.period / (fine.phases * dt) - 1e-6))
+        if system.period / dt > 2**21:
+            raise ValueError(f"One period takes {system.period / dt:.3g} steps of dt={dt:.3g}, too many. Raise dt.")
+    if not isinstance(system, Map) and attractor.fastest_rate * dt >= 2:
+        raise ValueError(
+            f"dt={dt:.3g} makes the walkers blow up: the drift relaxes at a rate of {attractor.fastest_rate:.3g} on "
+            f"the attractor. Leave dt out, or take it well below {1 / attractor.fastest_rate:.3g}."
+        )
+    sinks = np.zeros(fine.shape, np.int8)
+    for index, other in enumerate(attractors):
+        if index != own:
+            sinks[core_cells(system, fine, other, settings.D)] = index + 1
+    if len(attractors) > 1 and (label := sinks[core_cells(system, fine, attractor, settings.D)].max()):
+        raise ValueError(
+            f"The grid cannot tell {attractor} from {attractors[label - 1]}: they lie within the noise of each other. "
+            "Lower D, or bin coordinates that separate them."
+        )
+    rows = slice(None, None, len(attractor.x) // flow.BATCH)
+    local = flow.linearise(system, attractor.x[rows], attractor.t[rows])
+    bridge = settings.D * dt * binned_diffusion(grid, attractor.x[rows], local, settings.D * dt) / fine.widths**2
+    return Plan(grid, refinement, dt, sinks, bridge * (not isinstance(system, Map)), attractor.relaxation_time, None)
+
+
+def binned_diffusion(grid: Grid, x: np.ndarray, local: flow.Local, scale: float) -> np.ndarray:
+    """The mean diagonal of `a` in the grid's variables, at states `x`. `scale` is `D dt`."""
+    if grid.coordinates is None:
+        return np.diagonal(local.diffusion, axis1=1, axis2=2).mean(axis=0)
+    values, vectors = np.linalg.eigh(local.diffusion)
+    kicks = (vectors * np.sqrt(np.maximum(values, 0) * scale)[:, None]).mT
+    moved = flow.binned(grid, (x[:, None] + kicks).reshape(-1, x.shape[1])).reshape(*kicks.shape[:2], -1)
+    lengths = np.array([(high - low) * (axis in grid.periodic) for axis, (low, high, _) in enumerate(grid.axes)])
+    return np.mean(np.sum(separation(moved, flow.binned(grid, x)[:, None], lengths) ** 2, axis=1), axis=0) / scale
+
+
+def float32_suffices(system: System, attractor: Attractor, plan: Plan, D: float, depth: float) -> bool:
+    """Rounding acts as extra noise on each step, and makes some cells hold more numbers than others."""
+    spread = attractor.spread * np.sqrt(D)
+    local = flow.linearise(system, attractor.x[:1], attractor.t[:1])
+    step = np.sqrt(2 * D * plan.dt * np.diag(local.diffusion[0]) + plan.dt**2 * local.jacobian[0] ** 2 @ spread**2)
+    spacing = np.finfo(np.float32).eps * (np.abs(attractor.x[0] if plan.grid.periodic else attractor.x).max(axis=0))
+    moving = spread > 1e-6 * spread.max()
+    spacing = spacing * (plan.grid.coordinates is not None or ~np.isin(np.arange(system.dim), plan.grid.periodic))
+    added_noise = depth * np.max((spacing[moving] / step[moving]) ** 2) / 12
+    bounds = np.abs(np.array(plan.grid.axes)[:, :2]).max(axis=1)
+    unevenness = np.max(np.finfo(np.float32).eps * bounds / plan.fine.widths)
+    return bool(added_noise < _BIAS / 2 * allowance(depth) and unevenness < _BIAS / 2 and 1e-30 < D < 1e30)
+
+
+def _time_step(system: System, attractor: Attractor, terrain: Terrain, settings: Settings, grid: Grid) -> float:
+    bias = _BIAS * allowance(terrain.depth) if settings.tolerance is None else min(settings.tolerance / 2, 0.1)
+    rows = slice(None, None, len(attractor.x) // 8)
+    frequency = np.abs(np.linalg.eigvals(flow.linearise(system, attractor.x[rows], attractor.t[rows]).jacobian).imag)
+    # Heun's scheme pumps an oscillation at a rate ω⁴ dt³ / 8, which a weak damping must swamp.
+    pumping = terrain.depth * frequency.max() ** 4 * attractor.relaxation_time / 8
+    limits = [
+        math.sqrt(bias / terrain.bias(1.0)),
+        (bias / 2 / max(pumping, 1e-300)) ** (1 / 3),
+        _STEP_GAIN / terrain.gain_rate,
+        0.1 / attractor.fastest_rate,
+    ]
+    if system.period is not None:
+        cell = system.period / (grid.phases or 1)
+        limits += [system.period / 64, math.sqrt(bias / terrain.depth) * system.period / 2]
+        limits.append(0.5 * cell / max(terrain.jumps[-1], 1e-300))
+    return min(limits)
+
+
+def _refinement(system: System, grid: Grid, terrain: Terrain) -> tuple[int, ...]:
+    least = np.ones(len(terrain.jumps), int)
+    if system.period is not None:
+        least[-1] = -(-_LEAST_PHASES // (grid.phases or 1))
+
+    def factors(jump: float) -> np.ndarray:
+        return np.maximum(least, np.where(terrain.jumps > 1.5 * jump, np.ceil(terrain.jumps / jump), 1).astype(int))
+
+    def bins(refinement: np.ndarray) -> int:
+        return math.prod(padded_shape(refined(grid, refinement.tolist())))
+
+    if bins(least) > MOST_BINS - 8:
+        raise ValueError(
+            f"The grid is too large for memory: it needs {bins(least):,} bins for each replica, and at most "
+            f"{MOST_BINS:,} fit. Use fewer cells, or bin fewer variables with Grid(coordinates=...)."
+        )
+    for jump in _CELL_JUMP * np.array([1, 1.3, 1.7, 2.2]):
+        if bins(factors(jump)) <= max(_MOST_REFINED_BINS - 8, bins(least)):
+            return tuple(factors(jump).tolist())
+    needed = refined(grid, factors(2 * _CELL_JUMP).tolist()).shape
+    raise ValueError(
+        f"Φ changes by up to {terrain.jumps.max():.0f} D from one cell to the next, and resolving that on this grid "
+        f"needs {' × '.join(map(str, needed))} cells, too many to add unasked. Give that many, narrow the grid to the "
+        "region of interest, or raise D."
+    )

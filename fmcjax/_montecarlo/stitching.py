@@ -1,0 +1,135 @@
+"""Join the stages' pieces into one density, and choose the next level set from it.
+
+Arrays with a leading axis of `replicas + 1` hold the jackknife: row `r` leaves replica `r` out, and the last row has
+them all. Depths are in units of D: `ln ρ` below its peak.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fmcjax._montecarlo.bins import BLOWN, IDLE
+from fmcjax._montecarlo.kernel import Counts
+from fmcjax._montecarlo.zones import ABSORBING, BEYOND, INSIDE
+
+# Weighting a replica by its own flux removes the bias of a ratio, but over hundreds of stages one replica would
+# take all the weight. A pool forgets its past within a few stages, so the weights may too.
+_WEIGHT_MEMORY = 0.9
+
+
+class Tally(NamedTuple):
+    """All the visits to each bin, and the length of plain simulation that they stand for. Tallies add."""
+
+    visits: Any  # (replicas + 1, bins)
+    scores: Any  # (replicas + 1, bins, 1 + parameters), or None
+    log_exposure: Any  # (bins,)
+
+
+class Ladder(NamedTuple):
+    """What the replicas of a climb share."""
+
+    tally: Tally
+    depth: Any  # (bins,): the estimate so far; infinite where there is none.
+    resolved: Any  # The depth at which a bin expects one visit.
+    inside: Any  # (bins,): the set that walkers are reinjected from.
+    level: Any
+    outer: Any  # (bins,): the next inside set.
+    next_level: Any
+    log_flux: Any  # (replicas + 1,): the probability that a step of plain simulation leaves the inside set.
+    log_weight: Any  # (replicas,)
+
+
+class Piece(NamedTuple):
+    """One stage's own estimate."""
+
+    log_probability: Any  # (bins,)
+    mismatch: Any  # (replicas + 1,): the shift that matches the overlap, less the shift that the flux gives.
+
+
+def first_ladder(replicas: int, bins: int, parameters: int, dtype: Any) -> Ladder:
+    visits, nowhere, zero = np.zeros((replicas + 1, bins), dtype), np.zeros(bins, bool), np.zeros((), dtype)
+    scores = np.zeros((*visits.shape, 1 + parameters), dtype) if parameters else None
+    tally, unknown = Tally(visits, scores, np.full(bins, -np.inf, dtype)), np.full(bins, np.inf, dtype)
+    return Ladder(tally, unknown, zero, nowhere, zero, nowhere, zero, visits[:, 0].copy(), visits[1:, 0].copy())
+
+
+@jax.jit
+def raise_level(ladder: Ladder, absorbing: Array, eligible: Array, level: Array) -> tuple[Ladder, Array]:
+    """Set the next level, and give the flags of each bin for the stage that reaches it.
+
+    Ghost cells go inside like any others, or the escaping flux would fill every later pool.
+    """
+    outer = ladder.inside | (eligible & (ladder.depth <= level))
+    table = ladder.inside * INSIDE + ~outer * BEYOND + absorbing * ABSORBING
+    return ladder._replace(outer=outer, next_level=level), table.at[np.array([BLOWN, IDLE])].set(ABSORBING).astype(jnp.int8)
+
+
+@jax.jit
+def stitch(ladder: Ladder, counts: Counts, absorbing: Array, margin: Array, advance: Array) -> tuple[Ladder, Piece]:
+    """Add a stage's counts, stacked over replicas, and if `advance` move up to the next level.
+
+    With no `margin`, the piece is placed by the flux. Otherwise, as in the paper, it is kept only from `margin` above
+    its level, and is shifted to match the earlier pieces there.
+    """
+    dtype, replicas = ladder.log_flux.dtype, len(ladder.log_weight)
+    trials = counts.trials.astype(dtype)
+    shares = (1 - jnp.eye(replicas + 1, replicas, dtype=dtype)) * jnp.exp(ladder.log_weight) * (trials > 0)
+    per_trial = shares / (jnp.maximum(shares.sum(axis=1, keepdims=True), 1e-30) * jnp.maximum(trials, 1))
+
+    def pooled(values: Array) -> Array:
+        return jnp.tensordot(per_trial, values.astype(dtype), 1, precision="highest")
+
+    measured = (jnp.arange(len(absorbing)) > IDLE) & ~ladder.inside
+    kept = measured & ((margin == 0) | (ladder.depth > ladder.level + margin))
+    visits, tally = pooled(counts.visits), ladder.tally
+
+    top = jnp.min(jnp.where(kept & ~absorbing, ladder.depth, jnp.inf))
+    overlap = kept & ~absorbing & (ladder.depth < top + 1)
+    reference = jnp.max(tally.log_exposure)
+    earlier = jnp.log(tally.visits @ jnp.where(overlap, jnp.exp(reference - tally.log_exposure), 0)) - reference
+    mismatch = earlier - jnp.log(visits @ overlap.astype(dtype)) - ladder.log_flux
+    log_flux = ladder.log_flux + jnp.where(margin > 0, mismatch, 0)
+
+    total = trials.sum()
+    scale = total * jnp.exp(log_flux - log_flux[-1])[:, None] * kept
+    log_exposure = jnp.logaddexp(tally.log_exposure, jnp.where(kept, jnp.log(total) - log_flux[-1], -jnp.inf))
+    scores = None if tally.scores is None else tally.scores + scale[..., None] * pooled(counts.scores)
+    tally = Tally(tally.visits + scale * visits, scores, log_exposure)
+    log_probability = jnp.where(tally.visits[-1] > 0, jnp.log(tally.visits[-1]) - log_exposure, -jnp.inf)
+    peak = jnp.max(jnp.where(absorbing, -jnp.inf, log_probability))
+    ladder = ladder._replace(tally=tally, depth=peak - log_probability, resolved=peak + jnp.max(log_exposure))
+
+    log_weight = _WEIGHT_MEMORY * ladder.log_weight + jnp.log(jnp.maximum(counts.crossings, 1) / (trials + 1))
+    advanced = (ladder.outer, ladder.next_level, log_flux + jnp.log(pooled(counts.crossings)), log_weight)
+    staying = (ladder.inside, ladder.level, ladder.log_flux, ladder.log_weight)
+    inside, level, next_flux, log_weight = jax.tree.map(lambda a, b: jnp.where(advance, a, b), advanced, staying)
+    log_weight = (log_weight - jnp.median(log_weight)).astype(dtype)
+    piece = Piece(jnp.where(measured, jnp.log(visits[-1]) + log_flux[-1], -jnp.inf) - peak, mismatch)
+    return ladder._replace(inside=inside, level=level, log_flux=next_flux, log_weight=log_weight), piece
+
+
+@jax.jit
+def with_fluxes(ladder: Ladder, log_flux: Array) -> Ladder:
+    """Take each replica's flux out of the inside set as given, as tilted kicks give it."""
+    replicas = len(log_flux)
+    rows = 1 - jnp.eye(replicas + 1, replicas, dtype=log_flux.dtype)
+    mean = jax.nn.logsumexp(log_flux) - jnp.log(replicas)
+    log_weight = jnp.maximum(log_flux - mean, -30)
+    return ladder._replace(log_flux=mean + jnp.log(rows @ jnp.exp(log_weight) / rows.sum(axis=1)), log_weight=log_weight)
+
+
+def add_tallies(a: Tally | None, b: Tally) -> Tally:
+    b = jax.tree.map(np.asarray, b)
+    if a is None:
+        return b
+    scores = None if a.scores is None else a.scores + b.scores
+    return Tally(a.visits + b.visits, scores, np.logaddexp(a.log_exposure, b.log_exposure))
+
+
+def jackknife_error(rows: np.ndarray) -> np.ndarray:
+    """The standard error of the last row, from the rows that leave one replica out; NaN if one alone has it all."""
+    with np.errstate(invalid="ignore"):
+        return np.sqrt((len(rows) - 2) * np.var(rows[:-1], axis=0))
