@@ -1,0 +1,95 @@
+"""The basin of the attractor, known only by whether the noiseless motion returns, and the motion on its boundary."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fmcjax._hamiltonian.least_action import scheme
+from fmcjax._hamiltonian.least_action.origin import Origin
+from fmcjax._hamiltonian.least_action.scheme import BATCH, BLOCK
+
+_RETURNED = 1e-2  # Of the farthest that the motion has been.
+_BRACKET = 1e-10  # Two states this close, relative to the excursion, stand for a point of the boundary ...
+_PARTED = 1e-5  # ... until they are this far apart.
+_STRIDE = 8  # Steps between looks at the distance.
+
+
+class Edge(NamedTuple):
+    """A state on the boundary, and an offset across it as long as the excursion from the attractor."""
+
+    x: np.ndarray
+    across: np.ndarray
+
+
+class Basin:
+    """The basin under time steps of length `h`."""
+
+    def __init__(self, origin: Origin, h: float) -> None:
+        self.origin, self.h = origin, h
+        self._patience = 1 + int(np.ceil(20 * origin.relaxation_time / h / BLOCK))  # In blocks.
+        # The attractor is known only at samples, and moves a little with the time step.
+        x = origin.at(origin.lags(np.random.default_rng(0), BATCH))
+        t = h * np.arange(BLOCK * self._patience + 1)
+        settled = origin.distance(self.coast(x, 0.0, len(t) - 1)[-BLOCK:], t[-BLOCK:])
+        self._blur = 3 * np.median(settled) + 1e-12 * origin.norm(x[0])
+
+    def coast(self, x: np.ndarray, t: float, steps: int) -> np.ndarray:
+        """The noiseless motion of BATCH states."""
+        no_force = np.broadcast_to(0.0, (steps, BATCH, self.origin.width))
+        return scheme.follow(self.origin.system, x, t + self.h * np.arange(steps + 1), no_force)
+
+    def holds(self, x: np.ndarray, t: float, excursion: np.ndarray | float) -> np.ndarray:
+        """Which of BATCH states return to the attractor, having been as far from it as `excursion`."""
+        returned, block = np.zeros(BATCH, bool), 0
+        near = self._blur + _RETURNED * np.where(np.isfinite(excursion), excursion, 0.0)
+        while block < self._patience:
+            states, block = self.coast(x, t, BLOCK), block + 1
+            distance = self.origin.distance(states[_STRIDE::_STRIDE], t + self.h * np.arange(_STRIDE, BLOCK + 1, _STRIDE))
+            arrived = (distance.min(axis=0) <= near) & ~returned
+            if arrived.any():  # Its neighbours may linger on the boundary for longer still.
+                self._patience = min(max(self._patience, int(1.3 * block) + 1), 4 * scheme.MOST_STEPS // BLOCK)
+            returned |= arrived
+            x, t = states[-1], t + BLOCK * self.h
+            if np.all(returned | np.isinf(distance[-1])):
+                break
+        return returned
+
+    def slide(self, edge: Edge, t: float, steps: int) -> tuple[np.ndarray, Edge] | None:
+        """The `steps + 1` states of the motion within the boundary next to `edge`, and where it ends.
+
+        This is edge tracking: follow two states that straddle the boundary, and bisect again when they part. It leads
+        to whatever attracts within the boundary, be it a saddle, an unstable orbit or a cycle.
+        """
+        size, track = self.origin.norm(edge.across), np.empty((0, len(edge.x)))
+        while True:
+            pair = self._straddle(edge, t + len(track) * self.h)
+            if pair is None:
+                return None
+            states = self.coast(np.resize(pair, (BATCH, len(edge.x))), t + len(track) * self.h, steps - len(track))
+            gaps = states[:, 1] - states[:, 0]
+            parted = np.append(~(self.origin.norm(gaps[1:]) < _PARTED * size), True)
+            last = min(max(int(np.argmax(parted)), 1), len(states) - 1)
+            if not np.isfinite(gaps[last]).all():
+                return None
+            apart = self.origin.norm(gaps[last])
+            edge = Edge(states[last, 0], gaps[last] * size / apart if apart > 0 else edge.across)
+            track = np.vstack([track, states[:last, 0]])
+            if len(track) == steps:
+                return np.vstack([track, edge.x]), edge
+
+    def _straddle(self, edge: Edge, t: float) -> np.ndarray | None:
+        """A state inside and one outside, as near to `edge` as there are any."""
+        size = self.origin.norm(edge.across)
+        finest = max(_BRACKET, 1e-14 * self.origin.norm(edge.x) / size)
+        ladder = np.geomspace(_PARTED / 10, 0.7, BATCH // 2)
+        offsets = np.concatenate([-ladder[::-1], ladder])
+        while True:
+            states = edge.x + offsets[:, None] * edge.across
+            inside = self.holds(states, t, size)
+            crossings = np.flatnonzero(inside[1:] != inside[:-1])
+            if len(crossings) == 0:
+                return None
+            low = crossings[np.argmin(np.abs(offsets[crossings] + offsets[crossings + 1]))]
+            if offsets[low + 1] - offsets[low] <= finest:
+                return states[[low, low + 1] if inside[low] else [low + 1, low]]
+            offsets = np.linspace(offsets[low], offsets[low + 1], BATCH)
