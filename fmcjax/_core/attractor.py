@@ -4,19 +4,24 @@ import dataclasses
 from typing import Literal
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.linalg import expm, solve_continuous_lyapunov
+from scipy.linalg import expm, matrix_balance, solve_continuous_lyapunov
 
-from fmcjax._core import flow
+from fmcjax._core import flow, rest
 from fmcjax._core.model import Map, System
+from fmcjax._core.recurrence import cycle_period, interpolate, is_stationary, orbit_period, separation
 
 SAMPLES = 1024
 _CHUNK = 4096
 _MOST_CHUNKS = 256
-_LONGEST_ORBIT = 32  # In periods of the drive, or iterates.
-_RETURN = 1e-5  # An orbit has closed when it returns to this fraction of its size.
+# The chunks after which the whole trajectory is examined. Doing so after each would take quadratic time.
+_LOOKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, _MOST_CHUNKS)
+_HUGE = 1e30
 
 Kind = Literal["point", "orbit", "cycle", "irregular"]
+
+
+class UnsettledError(ValueError):
+    """The motion was followed as long as can be afforded, and reached no attractor."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,33 +49,43 @@ def find_attractor(system: System, start: np.ndarray, turns: np.ndarray | None =
     """The attractor of `start`, or a `ValueError`. `turns` is each component's period, or 0 if it does not wrap."""
     start = np.asarray(start, float)
     turns = np.zeros_like(start) if turns is None else turns
-    t, x, h = np.zeros(1), start[None], _first_step(system, start)
+    autonomous = system.period is None and not isinstance(system, Map)
+    times, pieces, h = [np.zeros(1)], [start[None]], _first_step(system, start)
     for chunk in range(1, _MOST_CHUNKS + 1):
-        states, used, h = _next_chunk(system, x[-1], t[-1], h, start)
-        if used < 1e-12 * t[-1]:
+        now = times[-1][-1]
+        states, used, h = _next_chunk(system, pieces[-1][-1], now, h, start)
+        if used < 1e-12 * now or np.abs(states).max() > _HUGE / 10:
             raise _no_attractor(start, "runs away")
-        t, x = np.concatenate([t, t[-1] + used * np.arange(1, _CHUNK + 1)]), np.concatenate([x, states])
-        if chunk > 8 and chunk % 8:
+        times.append(now + used * np.arange(1, _CHUNK + 1))
+        pieces.append(states)
+        if chunk not in _LOOKS:
             continue
+        t, x = np.concatenate(times), np.concatenate(pieces)
         floor = 1e-9 * np.ptp(x, axis=0) + 1e-12 * np.abs(x[-1]) + 1e-30 * np.abs(x).max()
-        if system.period is None and not isinstance(system, Map):
-            point = _newton(system, x[-1])
-            if np.all(np.abs(point - x[-1]) <= 1e3 * floor.max()) and np.ptp(states[-8:], axis=0).max() <= floor.max():
-                return _fixed_point(system, point, start)
-            lap = _cycle_period(t, x, turns)
+        if autonomous:
+            point = rest.reached(system, states, used, floor)
+            if point is None and chunk >= 4:
+                point = rest.approached(system, states, used)
+            if point is not None:
+                return _fixed_point(system, point - _whole_turns(point, start, turns), start)
+            lap = cycle_period(t, x, turns)
         else:
-            lap = _orbit_period(float(system.period or 1), t, x, turns, floor)
+            lap = orbit_period(float(system.period or 1), t, x, turns, floor)
+        x -= _whole_turns(x[-1], start, turns)
         if lap is not None:
             return _closed_orbit(system, t, x, lap, start)
-        if chunk >= 32 and _is_stationary(x[:, turns == 0]):
+        if chunk >= 32 and t[-1] > 8 * (system.period or 0) and is_stationary(x[:, turns == 0]):
             return _irregular(system, t, x)
-    raise _no_attractor(start, "does not settle")
+    raise UnsettledError(
+        f"Without noise, the motion from start={start.tolist()} does not settle in {_MOST_CHUNKS * _CHUNK:.0e} steps "
+        "of its fastest time scale. Either start is in no basin, or the time scales lie too far apart: put start on the "
+        "attractor, or eliminate the fastest variables."
+    )
 
 
-def separation(a: np.ndarray, b: np.ndarray, turns: np.ndarray) -> np.ndarray:
-    """`a − b`, the short way round for components that wrap."""
-    difference = a - b
-    return difference - turns * np.round(difference / np.where(turns > 0, turns, np.inf))
+def _whole_turns(x: np.ndarray, start: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    """How far an angle has wound up. Taking it off keeps the digits that float32 needs."""
+    return x - start - separation(x, start, turns)
 
 
 def _no_attractor(start: np.ndarray, what: str) -> ValueError:
@@ -98,7 +113,7 @@ def _next_chunk(
         if system.period is not None:  # Steps that divide the period keep a jump in the drive at the same place.
             h = system.period / 2 ** max(7, np.ceil(np.log2(system.period / h)))
         states = flow.trajectories(system, x[None], t, h, _CHUNK)[:, 0]
-        bounded = np.abs(states).max() < 1e30
+        bounded = np.abs(states).max() < _HUGE
         if bounded and isinstance(system, Map):
             return states, h, h
         rows = np.linspace(0, _CHUNK - 1, flow.BATCH if system.dim <= 8 else 8).astype(int)
@@ -108,18 +123,6 @@ def _next_chunk(
             return states, h, min(8 * h, 0.1 / rate) if rate > 0 else 8 * h
         h = max(h / 16, 0.1 / rate)
     raise _no_attractor(start, "runs away, or reaches states where the equation is not finite")
-
-
-def _newton(system: System, x: np.ndarray) -> np.ndarray:
-    for _ in range(60):
-        local = flow.linearise(system, x[None])
-        if not (np.isfinite(local.jacobian).all() and np.isfinite(local.drift).all() and local.drift.any()):
-            break
-        correction = np.linalg.lstsq(local.jacobian[0], local.drift[0], rcond=1e-300)[0]
-        x = x - correction
-        if np.all(np.abs(correction) <= 1e-15 * np.abs(x)):
-            break
-    return x
 
 
 def _fixed_point(system: System, point: np.ndarray, start: np.ndarray) -> Attractor:
@@ -132,58 +135,15 @@ def _fixed_point(system: System, point: np.ndarray, start: np.ndarray) -> Attrac
     states, times = np.tile(point, (SAMPLES, 1)), np.zeros(SAMPLES)
     if decay <= negligible:
         return Attractor("point", times, states, None, np.inf, rate, np.zeros_like(point))
-    variance = np.diag(solve_continuous_lyapunov(jacobian, -2 * local.diffusion[0]))
+    # Balancing takes out the units, which may differ by more than the solver's precision.
+    balanced, (units, _) = matrix_balance(jacobian / rate, permute=False, separate=True)
+    source = 2 * local.diffusion[0] / np.outer(units, units) / rate
+    variance = np.diag(solve_continuous_lyapunov(balanced, -source)) * units**2
     return Attractor("point", times, states, None, 1 / decay, rate, np.sqrt(np.maximum(variance, 0)))
 
 
-def _interpolate(t: np.ndarray, x: np.ndarray, times: np.ndarray) -> np.ndarray:
-    first, last = np.searchsorted(t, [times.min(), times.max()])
-    window = slice(max(first - 4, 0), last + 4)
-    return CubicSpline(t[window], x[window])(times)
-
-
-def _shortest_return(laps: np.ndarray, misses: np.ndarray) -> float | None:
-    """A slow alternating approach closes over two laps before one, so a near miss counts once any lap has closed."""
-    return float(laps[np.argmax(misses <= 100)]) if np.any(misses <= 1) else None
-
-
-def _orbit_period(period: float, t: np.ndarray, x: np.ndarray, turns: np.ndarray, floor: np.ndarray) -> float | None:
-    laps = period * np.arange(1, min(_LONGEST_ORBIT, int(t[-1] / period) - 1) + 1)
-    if len(laps) == 0:
-        return None
-    allowed = _RETURN * np.ptp(x[t >= t[-1] - period], axis=0) + floor + 1e-300
-    misses = np.abs(separation(_interpolate(t, x, t[-1] - laps), x[-1], turns)) / allowed
-    return _shortest_return(laps, np.sqrt(np.mean(misses**2, axis=1)))
-
-
-def _cycle_period(t: np.ndarray, x: np.ndarray, turns: np.ndarray) -> float | None:
-    """Look for returns to the plane through the last state, across the motion."""
-    t, x = t[len(t) // 2 :], x[len(t) // 2 :]
-    scale = np.where(turns > 0, turns, np.ptp(x, axis=0))
-    scale = np.maximum(scale, 1e-6 * scale.max()) + 1e-300
-    offsets = separation(x, x[-1], turns) / scale
-    height = offsets @ (offsets[-1] - offsets[-2])
-    laps, misses = [], []
-    for index in np.flatnonzero((height[3:-9] < 0) & (height[4:-8] >= 0))[: -_LONGEST_ORBIT - 1 : -1] + 3:
-        near = slice(index - 3, index + 5)
-        roots = CubicSpline(t[near], height[near]).roots(extrapolate=False)
-        size = np.ptp(offsets[index:], axis=0).max()
-        if len(roots) and size * scale.max() > 1e-10 * np.abs(x[-1]).max():
-            laps.append(t[-1] - roots[0])
-            misses.append(np.abs(CubicSpline(t[near], offsets[near])(roots[0])).max() / (_RETURN * size))
-    return _shortest_return(np.array(laps), np.array(misses))
-
-
-def _is_stationary(x: np.ndarray) -> bool:
-    """Whether the last two thirds of a trajectory swing back and forth over the same range."""
-    _, middle, last = np.array_split(x, 3)
-    span = np.ptp(last, axis=0)
-    moving = span > 1e-6 * span.max(initial=0)
-    shift = np.maximum(np.abs(middle.min(axis=0) - last.min(axis=0)), np.abs(middle.max(axis=0) - last.max(axis=0)))
-    return bool(np.all(shift[moving] < 0.1 * span[moving]))
-
-
 def _closed_orbit(system: System, t: np.ndarray, x: np.ndarray, lap: float, start: np.ndarray) -> Attractor:
+    kind: Kind
     if isinstance(system, Map):
         count = int(lap)
         times = np.arange(SAMPLES) % count * 1.0
@@ -192,7 +152,7 @@ def _closed_orbit(system: System, t: np.ndarray, x: np.ndarray, lap: float, star
     else:
         end = t[-1] if system.period is None else system.period * np.floor(t[-1] / system.period)
         times = np.arange(SAMPLES) * lap / SAMPLES
-        states, kind = _interpolate(t, x, end - lap + times), "cycle" if system.period is None else "orbit"
+        states, kind = interpolate(t, x, end - lap + times), "cycle" if system.period is None else "orbit"
         local = flow.linearise(system, states[2::4], times[2::4])
     interval = lap / len(local.drift)
     steps = _propagators(system, local, interval)
@@ -210,8 +170,8 @@ def _closed_orbit(system: System, t: np.ndarray, x: np.ndarray, lap: float, star
     if decay * lap < 1e-4:
         raise _no_attractor(start, "stays on an orbit that does not attract its neighbours")
     relaxation = max(1 / decay, 1.0 if isinstance(system, Map) else 1 / max(rate, 1 / lap))
-    spread = _spread(local, steps, interval, relaxation)
-    return Attractor(kind, times, states, lap, relaxation, rate, spread)  # type: ignore[arg-type]
+    spread = _spread(system, local, interval, relaxation)
+    return Attractor(kind, times, states, lap, relaxation, rate, spread)
 
 
 def _irregular(system: System, t: np.ndarray, x: np.ndarray) -> Attractor:
@@ -219,7 +179,7 @@ def _irregular(system: System, t: np.ndarray, x: np.ndarray) -> Attractor:
     local = flow.linearise(system, x[rows[::4]], t[rows[::4]])
     interval = 1.0 if isinstance(system, Map) else 1 / float(np.median(local.rates))
     # Chaos stretches a cloud along the attractor, so its width across is that of a short time.
-    spread = _spread(local, _propagators(system, local, interval / 4), interval / 4, interval)
+    spread = _spread(system, local, interval / (1 if isinstance(system, Map) else 4), interval)
     return Attractor("irregular", t[rows], x[rows], None, 20 * interval, float(local.rates.max()), spread)
 
 
@@ -227,12 +187,17 @@ def _propagators(system: System, local: flow.Local, interval: float) -> np.ndarr
     return local.jacobian if isinstance(system, Map) else expm(local.jacobian * interval)
 
 
-def _spread(local: flow.Local, steps: np.ndarray, interval: float, duration: float) -> np.ndarray:
+def _spread(system: System, local: flow.Local, interval: float, duration: float) -> np.ndarray:
     """The width of a cloud after noise has acted for `duration`, typical of several places on the attractor."""
     count = int(np.clip(duration / interval, 2, 2048))
+    # Under a slow drive an interval spans many relaxation times, so its noise is built up by doubling a short one.
+    doublings = 0 if isinstance(system, Map) else int(np.ceil(np.log2(max(8 * interval * local.rates.max(), 1))))
+    steps, kicks = _propagators(system, local, interval / 2**doublings), 2 * interval / 2**doublings * local.diffusion
+    for _ in range(doublings):
+        steps, kicks = steps @ steps, steps @ kicks @ steps.mT + kicks
     rows = np.linspace(0, len(steps), 8, endpoint=False).astype(int)
     covariance = np.zeros_like(steps[rows])
     for offset in range(count):
         now = (rows + offset) % len(steps)
-        covariance = steps[now] @ covariance @ steps[now].mT + 2 * interval * local.diffusion[now]
+        covariance = steps[now] @ covariance @ steps[now].mT + kicks[now]
     return np.sqrt(np.median(np.diagonal(covariance, axis1=1, axis2=2), axis=0))

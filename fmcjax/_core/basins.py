@@ -6,9 +6,10 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from fmcjax._core import flow
-from fmcjax._core.attractor import Attractor, find_attractor, separation
+from fmcjax._core.attractor import Attractor, UnsettledError, find_attractor
 from fmcjax._core.grid import Grid
 from fmcjax._core.model import Map, System
+from fmcjax._core.recurrence import separation
 
 PROBES = 256
 _MOST_FOLLOWED = 24
@@ -44,10 +45,16 @@ def other_attractors(
     The probes default to points all over the grid. Where the grid bins `coordinates` they can only be scattered
     around the known attractors, and may miss one.
     """
+    given = probes is not None
     probes = _spread_out(system, grid, known) if probes is None else np.resize(probes, (PROBES, system.dim))
+    if system.dim > 8 and not given:  # No number of probes would fill such a space, and each costs more.
+        probes = probes.reshape(-1, 8, system.dim)[:, :2].reshape(-1, system.dim)
     ends = _settle(system, probes, t, known)
-    ends = ends[np.isfinite(ends).all(axis=1)]
+    # A probe that never moved lies where there is no force, which is not an attractor.
+    ends = ends[np.isfinite(ends).all(axis=1) & (given | np.any(ends != probes, axis=1))]
     ends = ends[flow.contains(grid, ends)] if len(ends) else ends
+    if grid.coordinates is None:
+        ends = flow.binned(grid, ends)  # This unwinds any angles.
     wraps, scale = turns(system, grid), 0.02 * np.ptp(np.concatenate([probes, *(a.x for a in known)]), axis=0) + 1e-300
     found = list(known)
     for attractor in known:
@@ -59,6 +66,8 @@ def other_attractors(
         ends = ends[np.any(np.abs(separation(ends, end, wraps)) > scale, axis=1)]
         try:
             attractor = find_attractor(system, end, wraps)
+        except UnsettledError:  # The other probes would take as long, to as little purpose.
+            break
         except ValueError:  # The probe sat on a boundary, or was on its way out.
             continue
         ends = ends[~_near(system, ends, attractor, wraps, scale)]
@@ -105,11 +114,11 @@ def coincide(system: System, grid: Grid | None, a: Attractor, b: Attractor) -> b
     size = np.maximum(np.ptp(a.x, axis=0), np.ptp(b.x, axis=0))
     if a.kind == b.kind == "irregular":
         return bool(np.all(np.ptp(both, axis=0) <= 1.2 * size + 1e-6 * size.max()))
-    scale = 0.02 * size + 1e-6 * size.max() + 1e-9 * np.abs(both).max() + 1e-300
-    if a.kind == b.kind == "point":  # Both are exact to rounding, or for a degenerate one to its cube root.
-        scale = scale + (0 if grid is None or grid.coordinates is not None else 1e-3 * grid.widths)
-        scale = scale + 1e-9 * np.abs(np.asarray(system.start)).max()
-    return bool(_near(system, a.x[:1], b, turns(system, grid), scale)[0])
+    if grid is not None and grid.coordinates is None:  # Its cells give each component a scale in its own units.
+        rounding = 1e-3 * grid.widths
+    else:
+        rounding = 1e-6 * size.max() + 1e-9 * max(np.abs(both).max(), np.abs(np.asarray(system.start)).max()) + 1e-300
+    return bool(_near(system, a.x[:1], b, turns(system, grid), 0.02 * size + rounding)[0])
 
 
 def _near(system: System, x: np.ndarray, attractor: Attractor, wraps: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -122,7 +131,9 @@ def _near(system: System, x: np.ndarray, attractor: Attractor, wraps: np.ndarray
     offset = np.where(wraps > 0, 0.0, points[0] - 1e9 * scale)
     box = np.where(wraps > 0, wraps / scale, 4e9)
     tree = spatial.KDTree((points - offset) / scale % box % box, boxsize=box)
-    return tree.query((x - offset) / scale % box % box, p=np.inf)[0] <= 1
+    # The samples of a strange attractor leave gaps, which are no sign of being off it.
+    reach = max(tree.query(tree.data, k=[2], p=np.inf)[0].max(), 1) if attractor.kind == "irregular" else 1
+    return tree.query((x - offset) / scale % box % box, p=np.inf)[0] <= reach
 
 
 def _spread_out(system: System, grid: Grid, known: Sequence[Attractor]) -> np.ndarray:
@@ -144,7 +155,7 @@ def _settle(system: System, x: np.ndarray, t: float, known: Sequence[Attractor])
     """The states some relaxation times later, at phase zero of any drive."""
     if isinstance(system, Map):
         return flow.trajectories(system, x, t, 1.0, 1, 2048)[0]
-    rates = flow.linearise(system, x[:: 1 if system.dim <= 8 else 16], t).rates
+    rates = flow.linearise(system, x[:: 1 if system.dim <= 8 else len(x) // 16], t).rates
     rate = max(np.quantile(np.nan_to_num(rates, posinf=0), 0.9), *(a.fastest_rate for a in known)) or 1.0
     span = min(20 * max(a.relaxation_time for a in known), 2048 / rate)
     if system.period is not None:
