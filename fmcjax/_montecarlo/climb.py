@@ -25,6 +25,7 @@ from fmcjax._montecarlo.stitching import Ladder, first_ladder, jackknife_error, 
 from fmcjax._montecarlo.zones import Zones
 
 GAP = 2.0
+_LAG = 1.0
 # A level is drawn only where a cell expects this many visits.
 _VISITS_FOR_A_LEVEL = 3.0
 _LEAST_CROSSINGS = 20  # In each replica.
@@ -51,7 +52,8 @@ class Climb:
     steps: int = 0
     exhausted: bool = False  # Nothing is left beyond the level.
     trouble: str | None = None  # Why it cannot go on.
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()  # Reasons not to trust it.
+    cautions: tuple[str, ...] = ()  # Reasons to read it with care.
 
     @property
     def depth(self) -> np.ndarray:
@@ -81,11 +83,11 @@ class Sampler:
         self.stream, self.traced, self.fine = stream, traced, plan.fine
         # A survey runs few replicas and repeats their counts, so that it compiles nothing of its own.
         self.running = running or settings.replicas
-        self.dtype = working_dtype()
+        self.dtype, self.gap = working_dtype(), settings.gap or GAP
         self.dynamics = make_dynamics(system, settings.D, plan.dt, settings.scored)
         self.bins = dataclasses.replace(cast(binning.Bins.of(self.fine, plan.bridge), self.dtype), target=target)
         self.absorbing = binning.flat(self.fine, plan.sinks > 0, True)
-        self.eligible = np.arange(self.bins.size) > binning.ARRIVED
+        self.eligible = np.arange(self.bins.size) >= binning.ARRIVED
 
     def begin(self, number: int, effort: float) -> Climb:
         x, t = self.attractor.x, self.attractor.t
@@ -101,11 +103,9 @@ class Sampler:
 
     def look_ahead(self, climb: Climb) -> tuple[Climb, float]:
         """The next level. The last stage has usually seen that far; if not, trial runs of this one look."""
-        gap = self.settings.gap or GAP
         for attempt in range(4):
-            outside = climb.depth[~self.absorbing & ~np.asarray(climb.ladder.inside)]
-            nearest = outside.min(initial=np.inf)
-            level = max(climb.level + gap, nearest if np.isfinite(nearest) else 0.0)
+            nearest = self._rank(climb)[self._outside(climb)].min(initial=np.inf)
+            level = max(climb.level + self.gap, float(nearest) + 0.01 if np.isfinite(nearest) else 0.0)
             resolved = float(climb.ladder.resolved) - math.log(_VISITS_FOR_A_LEVEL)
             if climb.passes and level <= resolved:
                 return climb, level
@@ -123,7 +123,7 @@ class Sampler:
         own = coarse_log_sum(self.plan, binning.field(self.fine, np.asarray(piece.log_probability)))
         done = sum(stage.steps for stage in climb.stages)
         climb = dataclasses.replace(climb, stages=(*climb.stages, Stage(own, before.level, climb.steps - done)))
-        if not np.isfinite(climb.depth[~self.absorbing & ~np.asarray(climb.ladder.inside)]).any():
+        if not np.isfinite(climb.depth[self._outside(climb)]).any():
             return dataclasses.replace(climb, exhausted=True)
         where = f"from Φ = {before.level * self.settings.D:.4g}"
         if np.median(counts.crossings) < _LEAST_CROSSINGS and self.settings.reinjection == "measured":
@@ -140,15 +140,15 @@ class Sampler:
 
     def stage_effort(self, climb: Climb) -> float:
         """A level that borders many cells takes more steps, and always enough to see the next two levels."""
-        if not climb.passes:
+        if not climb.stages:
             return climb.effort
         cells = math.exp(self.log_mass_outside(climb) + climb.level)
-        to_see = _VISITS_FOR_A_LEVEL * cells * math.exp(min(2 * (self.settings.gap or GAP), 6.0) + 0.5)
-        return max(climb.effort, to_see)
+        to_see = _VISITS_FOR_A_LEVEL * cells * math.exp(min(2 * self.gap, 6.0) + 0.5)
+        return max(climb.effort * (cells / np.exp(-climb.depth[~self.absorbing]).sum()) ** 0.3, to_see)
 
     def log_mass_outside(self, climb: Climb) -> float:
         """The probability of being outside the inside set, relative to that of the most probable bin."""
-        return float(logsumexp(-climb.depth[~self.absorbing & ~np.asarray(climb.ladder.inside)]))
+        return float(logsumexp(-climb.depth[self._outside(climb)]))
 
     def borders(self, climb: Climb) -> dict[int, float]:
         """The least depth next to each way out: 0 for the grid's edge, 1 + its index for another attractor."""
@@ -178,18 +178,40 @@ class Sampler:
         """The keys of the climb's next pass."""
         return self.settings.keys((*self.stream, climb.number, climb.passes), self.running)
 
+    def _outside(self, climb: Climb) -> np.ndarray:
+        return ~self.absorbing & ~np.asarray(climb.ladder.inside)
+
+    def _rank(self, climb: Climb) -> np.ndarray:
+        """The level at which each bin goes inside.
+
+        Excursions on a steep wall are short and seldom succeed, so a true level set would starve it of steps. There
+        the set lags behind by up to a few D.
+        """
+        rank = np.where(self.eligible, climb.depth, np.inf).astype(self.dtype)
+        if not climb.stages or self.settings.margin:
+            return rank
+        depth = np.minimum(binning.field(self.fine, climb.depth), float(climb.ladder.resolved))
+        axes = [axis for axis, (_, _, cells) in enumerate(self.fine.axes) if cells > 1]
+        # The mean square change of ln ρ in one kick.
+        change = sum((2 * self.plan.bridge[axis] * np.gradient(depth, axis=axis) ** 2 for axis in axes), 0 * depth)
+        lag = _LAG * np.log1p(ndimage.uniform_filter(change, 3, mode="nearest").clip(0, 20))
+        near = np.abs(depth - climb.level - self.gap / 2) < self.gap
+        if near.any():
+            binning.field(self.fine, rank)[...] += np.maximum(lag - np.quantile(lag[near], 0.25), 0)
+        return rank
+
     def _pass(self, climb: Climb, level: float, effort: float, advance: bool) -> tuple[Climb, Any]:
         """Run the kernel once on every replica, and stitch what they count."""
         settings, first = self.settings, not climb.stages
-        ladder, table = raise_level(climb.ladder, self.absorbing, self.eligible, self.dtype.type(level))
-        zones, replicas, doubts = Zones(table), climb.replicas, climb.doubts
+        ladder, table = raise_level(climb.ladder, self.absorbing, self._rank(climb), self.dtype.type(level))
+        zones, replicas, cautions = Zones(table), climb.replicas, climb.cautions
         on_line = settings.reinjection in LINE_RULES and not first
         if on_line:
             depth = smooth_depth(climb.depth, float(ladder.resolved))
             zones = Zones(table, depth.astype(self.dtype), self.dtype.type(climb.level), self.dtype.type(np.inf))
             replicas = self._on_level_line(climb, depth)
-        if settings.margin and not first and advance and not any("level lines" in doubt for doubt in doubts):
-            doubts += lines_too_close(self.plan, climb.depth, climb.level, settings)
+        if settings.margin and not first and advance and not cautions:
+            cautions = lines_too_close(self.plan, climb.depth, climb.level, settings)
         shortfall = np.maximum(level - np.minimum(climb.depth, 1e30), 0) if isinstance(self.system, Map) else None
         reflect = on_line and settings.reinjection == "reflect"
         schedule = self._schedule(climb, effort, reflect)
@@ -206,7 +228,7 @@ class Sampler:
         if log_flux is not None and advance:
             ladder = with_fluxes(ladder, log_flux)
         trouble = self._trouble(counts, schedule)
-        changes = {"passes": climb.passes + 1, "steps": climb.steps + steps, "trouble": trouble, "doubts": doubts}
+        changes = {"passes": climb.passes + 1, "steps": climb.steps + steps, "trouble": trouble, "cautions": cautions}
         return dataclasses.replace(climb, ladder=ladder, replicas=replicas, **changes), (counts, piece)
 
     def _schedule(self, climb: Climb, effort: float, reflect: bool) -> Schedule:

@@ -7,11 +7,12 @@ import numpy as np
 from scipy.special import logsumexp
 
 from fmcjax._montecarlo import bins as binning
-from fmcjax._montecarlo.plan import Plan
+from fmcjax._montecarlo.plan import Plan, allowance
+from fmcjax._montecarlo.populations import log_populations
 from fmcjax._montecarlo.stitching import Tally, jackknife_error
 
-# Beyond the depth asked for, a cell is reported only if it is known this well.
-_FRINGE_ERROR = 0.35
+# Cells are reported this far beyond the depth asked for, so that none within it is lost to its own error.
+_FRINGE = 1.5
 
 
 class Estimate(NamedTuple):
@@ -19,9 +20,16 @@ class Estimate(NamedTuple):
     log_fluxes: np.ndarray  # (rows, ways out): through the edge, then into each attractor.
     log_rate_by_phase: np.ndarray | None
 
-    @property
-    def log_rate(self) -> np.ndarray:
-        return logsumexp(self.log_fluxes, axis=1)
+
+class Combined(NamedTuple):
+    """The estimate over all the attractors in `start`."""
+
+    log_density: np.ndarray
+    wanted: np.ndarray  # The cells to report.
+    log_rate: np.ndarray  # Of leaving them all.
+    log_rates: np.ndarray
+    log_populations: np.ndarray
+    basins: list[Estimate]
 
 
 def log_probability(tally: Tally) -> np.ndarray:
@@ -81,9 +89,25 @@ def with_error(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.where(np.isfinite(error), rows[-1], np.nan), error
 
 
-def reported_density(rows: np.ndarray, depth: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The density, its error, and which cells lie within `depth` of the peak, reported or not."""
-    value, error = with_error(rows)
-    wanted = rows[-1] >= np.nanmax(rows[-1]) - depth
-    known = np.isfinite(error) & (wanted | (error < _FRINGE_ERROR))
-    return np.where(known, value, np.nan), np.where(known, error, np.nan), wanted
+def combine(basins: list[Estimate], depths: list[float]) -> Combined:
+    """Every walker last visited one attractor, so the basins' densities add, each weighted by its population."""
+    count = len(basins)
+    log_rates = np.stack([basin.log_fluxes[:, 1 : count + 1] for basin in basins], axis=1)
+    losses = [np.delete(basin.log_fluxes, range(1, count + 1), axis=1) for basin in basins]
+    log_losses = np.stack([logsumexp(loss, axis=1) for loss in losses], axis=1)
+    weights = np.array([log_populations(*row) for row in zip(log_rates, log_losses, strict=True)])
+    log_density = np.full_like(basins[0].log_density, -np.inf)
+    wanted = np.zeros(log_density.shape[1:], bool)
+    for basin, weight, depth in zip(basins, weights.T, depths, strict=True):
+        own = np.nan_to_num(basin.log_density, nan=-np.inf, neginf=-np.inf)
+        with np.errstate(invalid="ignore"):
+            log_density = np.logaddexp(log_density, (own.T + weight).T)
+        wanted |= own[-1] > own[-1].max() - depth - _FRINGE * allowance(depth)
+    return Combined(log_density, wanted, logsumexp(weights + log_losses, axis=1), log_rates, weights, basins)
+
+
+def rms_error(combined: Combined) -> float:
+    """The rms standard error of the cells that are reported; infinite if there are none."""
+    errors = jackknife_error(combined.log_density[:, combined.wanted])
+    errors = errors[np.isfinite(errors)]
+    return float(np.sqrt(np.mean(errors**2))) if len(errors) else math.inf

@@ -12,7 +12,7 @@ from fmcjax._core.attractor import Attractor, separation
 from fmcjax._core.basins import binned_spread, core_cells
 from fmcjax._core.grid import Grid
 from fmcjax._core.model import Map, System
-from fmcjax._montecarlo.bins import MOST_BINS, padded_shape
+from fmcjax._montecarlo.bins import MOST_BINS, capacity
 from fmcjax._montecarlo.settings import Settings
 
 # The default step keeps the estimated bias of the deepest cell's ln ρ below this.
@@ -138,13 +138,13 @@ def float32_suffices(system: System, attractor: Attractor, plan: Plan, D: float,
     spread = attractor.spread * np.sqrt(D)
     local = flow.linearise(system, attractor.x[:1], attractor.t[:1])
     step = np.sqrt(2 * D * plan.dt * np.diag(local.diffusion[0]) + plan.dt**2 * local.jacobian[0] ** 2 @ spread**2)
-    spacing = np.finfo(np.float32).eps * (np.abs(attractor.x[0] if plan.grid.periodic else attractor.x).max(axis=0))
+    spacing = np.finfo(np.float32).eps * (np.abs(attractor.x).max(axis=0))
     moving = spread > 1e-6 * spread.max()
     spacing = spacing * (plan.grid.coordinates is not None or ~np.isin(np.arange(system.dim), plan.grid.periodic))
     added_noise = depth * np.max((spacing[moving] / step[moving]) ** 2) / 12
     bounds = np.abs(np.array(plan.grid.axes)[:, :2]).max(axis=1)
     unevenness = np.max(np.finfo(np.float32).eps * bounds / plan.fine.widths)
-    return bool(added_noise < _BIAS / 2 * allowance(depth) and unevenness < _BIAS / 2 and 1e-30 < D < 1e30)
+    return bool(added_noise < _BIAS / 2 and unevenness < _BIAS / 2 and 1e-30 < D < 1e30)
 
 
 def _time_step(system: System, attractor: Attractor, terrain: Terrain, settings: Settings, grid: Grid) -> float:
@@ -166,24 +166,32 @@ def _time_step(system: System, attractor: Attractor, terrain: Terrain, settings:
     return min(limits)
 
 
+def check_size(system: System, grid: Grid) -> None:
+    bins = _bins(grid, _least_refinement(system, grid))
+    if bins > MOST_BINS:
+        raise ValueError(
+            f"The grid is too large for memory: it needs {bins:,} bins for each replica, and at most {MOST_BINS:,} "
+            "fit. Use fewer cells, or bin fewer variables with Grid(coordinates=...)."
+        )
+
+
+def _least_refinement(system: System, grid: Grid) -> np.ndarray:
+    """Levels must follow a drive even where the user averages over it."""
+    return np.array([1] * len(grid.axes) + [-(-_LEAST_PHASES // (grid.phases or 1))] * (system.period is not None))
+
+
+def _bins(grid: Grid, refinement: np.ndarray) -> int:
+    return capacity(refined(grid, refinement.tolist()))
+
+
 def _refinement(system: System, grid: Grid, terrain: Terrain) -> tuple[int, ...]:
-    least = np.ones(len(terrain.jumps), int)
-    if system.period is not None:
-        least[-1] = -(-_LEAST_PHASES // (grid.phases or 1))
+    least = _least_refinement(system, grid)
 
     def factors(jump: float) -> np.ndarray:
         return np.maximum(least, np.where(terrain.jumps > 1.5 * jump, np.ceil(terrain.jumps / jump), 1).astype(int))
 
-    def bins(refinement: np.ndarray) -> int:
-        return math.prod(padded_shape(refined(grid, refinement.tolist())))
-
-    if bins(least) > MOST_BINS - 8:
-        raise ValueError(
-            f"The grid is too large for memory: it needs {bins(least):,} bins for each replica, and at most "
-            f"{MOST_BINS:,} fit. Use fewer cells, or bin fewer variables with Grid(coordinates=...)."
-        )
     for jump in _CELL_JUMP * np.array([1, 1.3, 1.7, 2.2]):
-        if bins(factors(jump)) <= max(_MOST_REFINED_BINS - 8, bins(least)):
+        if _bins(grid, factors(jump)) <= max(_MOST_REFINED_BINS, _bins(grid, least)):
             return tuple(factors(jump).tolist())
     needed = refined(grid, factors(2 * _CELL_JUMP).tolist()).shape
     raise ValueError(

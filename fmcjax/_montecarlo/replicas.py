@@ -143,6 +143,15 @@ def _gather(mesh: Mesh) -> Callable[..., Any]:
     return jax.jit(lambda tree: jax.tree.map(jnp.asarray, tree), out_shardings=NamedSharding(mesh, _ALL))
 
 
+def checked_devices(devices: Any) -> list[Any] | None:
+    if devices is None:
+        return None
+    listed = np.ravel(np.array(devices, object)).tolist()
+    if not listed or not all(isinstance(device, jax.Device) for device in listed) or len(set(listed)) < len(listed):
+        raise TypeError(f"devices must be a list of different JAX devices, such as jax.devices(), got {devices!r}.")
+    return listed
+
+
 def local_layout() -> Layout:
     return OnThreads() if jax.default_backend() == "cpu" else OnDevices(jax.local_devices()[:1])
 

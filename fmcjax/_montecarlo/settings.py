@@ -15,7 +15,9 @@ _RULES = ("measured", *LINE_RULES, "none")
 _PAPER_LEVELS = (3.0, 5.0)
 
 # Few walkers keep a CPU's caches warm and waste little while the last excursions end. An accelerator needs many.
-_WALKERS_ON_CPU, _WALKERS_ON_ACCELERATOR = 512, 2**13
+_WALKERS, _ACCELERATOR_POWER = 512, 16
+# With fewer replicas the error bars would be too rough for two of them to mean 95%.
+_REPLICAS = 16
 _MOST_WALKERS = 2**18
 
 
@@ -29,11 +31,16 @@ class Settings:
     reinjection: str = "measured"
     gap: float | None = None
     margin: float = 0.0  # From a piece's level to where it is kept; 0 keeps it all and places it by the flux.
-    replicas: int = 16
-    walkers: int = _WALKERS_ON_CPU  # In each replica.
+    replicas: int = _REPLICAS
+    walkers: int = _WALKERS  # In each replica.
     effort: int | None = None
     max_steps: int | None = None
     scored: tuple[int, ...] = ()
+    power: int = 1  # How many times a CPU's default walkers, efforts and budgets the devices take.
+
+    @property
+    def usual_walkers(self) -> int:
+        return _REPLICAS * _WALKERS * self.power
 
     def keys(self, address: tuple[int, ...], count: int) -> np.ndarray:
         """One generator key for each replica. No two addresses share a stream."""
@@ -50,13 +57,16 @@ def checked_settings(system: System, devices: Sequence[Any] | None, **given: Any
         raise ValueError(f"reinjection must be one of {', '.join(map(repr, _RULES))}, got {rule!r}.")
     if isinstance(system, Map) and ("dt" in real or rule in LINE_RULES or given["levels"] is not None):
         raise ValueError("A Map has no time step and no level lines: leave out dt, levels and reinjection.")
+    if rule == "none" and "tolerance" in real and "phi_max" not in real:
+        raise ValueError("Plain Monte Carlo always has a noisy fringe, so a tolerance needs phi_max to say where.")
     gap, margin = _levels(given["levels"], real.get("level_gap"), rule, D)
 
     count = 1 if devices is None else len(devices)
-    replicas = -(-16 // count) * count if given["replicas"] is None else whole_number("replicas", given["replicas"], 4)
+    replicas = -(-_REPLICAS // count) * count if given["replicas"] is None else whole_number("replicas", given["replicas"], 4)
     if replicas % count:
         raise ValueError(f"replicas={replicas} cannot be shared evenly among {count} devices. Give a multiple.")
     on_cpu = (jax.default_backend() if devices is None else devices[0].platform) == "cpu"
+    power = 1 if on_cpu else _ACCELERATOR_POWER * count
     walkers = -(-whole["walkers"] // replicas) if "walkers" in whole else None
     if walkers is not None and walkers > _MOST_WALKERS:
         raise ValueError(f"walkers can be at most {_MOST_WALKERS} for each of the {replicas} replicas.")
@@ -70,7 +80,8 @@ def checked_settings(system: System, devices: Sequence[Any] | None, **given: Any
         gap=gap,
         margin=margin,
         replicas=replicas,
-        walkers=walkers or (_WALKERS_ON_CPU if on_cpu else _WALKERS_ON_ACCELERATOR * count),
+        walkers=walkers or _WALKERS * power * _REPLICAS // max(replicas if power > 1 else 0, _REPLICAS),
+        power=power,
         effort=whole.get("effort"),
         max_steps=whole.get("max_steps"),
     )

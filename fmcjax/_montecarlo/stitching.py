@@ -57,12 +57,13 @@ def first_ladder(replicas: int, bins: int, parameters: int, dtype: Any) -> Ladde
 
 
 @jax.jit
-def raise_level(ladder: Ladder, absorbing: Array, eligible: Array, level: Array) -> tuple[Ladder, Array]:
+def raise_level(ladder: Ladder, absorbing: Array, rank: Array, level: Array) -> tuple[Ladder, Array]:
     """Set the next level, and give the flags of each bin for the stage that reaches it.
 
+    `rank` is the level above which each bin goes inside: its depth, or more. Any nested sets give the right answer.
     Ghost cells go inside like any others, or the escaping flux would fill every later pool.
     """
-    outer = ladder.inside | (eligible & (ladder.depth <= level))
+    outer = ladder.inside | (rank < level)
     table = ladder.inside * INSIDE + ~outer * BEYOND + absorbing * ABSORBING
     return ladder._replace(outer=outer, next_level=level), table.at[np.array([BLOWN, IDLE])].set(ABSORBING).astype(jnp.int8)
 

@@ -1,0 +1,204 @@
+"""The sampler's front door."""
+
+import contextlib
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from fmcjax._core.archive import check_writable
+from fmcjax._core.attractor import Attractor
+from fmcjax._core.basins import named_attractors, other_attractors
+from fmcjax._core.checks import is_traced, warn
+from fmcjax._core.grid import Grid
+from fmcjax._core.landscape import Landscape
+from fmcjax._core.model import Map, Model, System
+from fmcjax._core.precision import working_dtype, x64
+from fmcjax._core.problem import check_problem
+from fmcjax._montecarlo.campaign import Basin, Campaign
+from fmcjax._montecarlo.checkpoint import Checkpoint
+from fmcjax._montecarlo.choose_grid import choose_grid, first_guess
+from fmcjax._montecarlo.genealogy import check_paths, sample_paths
+from fmcjax._montecarlo.level_lines import check_rule
+from fmcjax._montecarlo.plan import at_noise, check_size, float32_suffices, gaussian_terrain, make_plan
+from fmcjax._montecarlo.replicas import OnDevices, checked_devices, local_layout
+from fmcjax._montecarlo.result import landscape
+from fmcjax._montecarlo.sensitivities import scored_leaves
+from fmcjax._montecarlo.settings import Settings, checked_settings
+from fmcjax._montecarlo.survey import survey
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")  # In a notebook without widgets, tqdm complains and then works as text.
+    from tqdm.auto import tqdm
+
+
+def simulate(
+    model: Model | Map,
+    grid: Grid | None = None,
+    *,
+    D: float,
+    key: jax.Array,
+    phi_max: float | None = None,
+    dt: float | None = None,
+    tolerance: float | None = None,
+    reinjection: str = "measured",
+    sensitivities: bool | Sequence[str] = False,
+    paths: int | None = None,
+    paths_to: Callable[..., Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = True,
+    level_gap: float | None = None,
+    levels: tuple[float, float] | None = None,
+    walkers: int | None = None,
+    replicas: int | None = None,
+    effort: float | None = None,
+    max_steps: float | None = None,
+) -> Landscape:
+    """The density `ρ = exp(−Φ / D)` and the escape rate, with error bars, by Monte Carlo in stages.
+
+    Each stage simulates only what happens outside a level set of Φ, so the time grows as a power of `1 / D` and not
+    exponentially. The method is that of Bandrivskyy, Beri, Luchinsky, Mannella and McClintock, "Fast Monte Carlo
+    simulations and singularities in the probability distributions of non-equilibrium systems".
+
+    Args:
+        model: The system. With several rows in `start`, the result spans all those attractors.
+        grid: Where to bin. `None` chooses a grid, for up to three dimensions.
+        D: The noise intensity.
+        key: A JAX random key. One key gives one result, whatever the cores or devices.
+        phi_max: Cover every cell with Φ up to this. By default, climb until a way out of the grid is covered.
+        dt: The time step; with a drive it is lowered to divide a phase cell. The default keeps the bias of the
+            deepest `log_density` near 0.02. To check it, `compare` with a run at half of `result.settings["dt"]`.
+        tolerance: Go on until the rms standard error of `log_density` is below this. By default it ends between
+            0.02 and 0.06, the lower where that is cheap.
+        reinjection: `"measured"`, which is exact; the paper's rules `"analytic"`, `"uniform"` and `"reflect"`; or
+            `"none"` for plain Monte Carlo.
+        sensitivities: `True`, or names in `params`: also estimate `dphi` and `dlog_rate`.
+        paths: Also return about this many whole trajectories from the (first) attractor, as `result.paths`.
+        paths_to: A JAX function `(x, t)` that is true where the paths end. By default they end on escaping.
+        checkpoint: A file that the run keeps itself in. The same call resumes from it exactly; a higher `phi_max`
+            or a lower `tolerance` carries on from it.
+        devices: Spread the replicas over these, such as `jax.devices()`. By default they use every core of a CPU, or
+            the first accelerator.
+        progress: Show a progress bar.
+        level_gap: The step in Φ between levels; `2 * D` by default.
+        levels: The paper's `(Φ_i, Φ_f)`, such as `(3 * D, 5 * D)`: each stage reinjects `Φ_i` above the last, and its
+            piece is discarded below `Φ_f` and merged there by a shift. The paper's rules imply that example.
+        walkers: How many move at once, over all replicas. It changes the speed, and brings no bias.
+        replicas: The independent copies that give the error bars; 16 by default.
+        effort: The walker-steps of an ordinary stage, in place of the automatic choice.
+        max_steps: A budget of walker-steps. The stage under way is finished.
+
+    Returns:
+        A `Landscape`. If it cannot be trusted, `converged` is false and a `TrustWarning` says why. Ctrl-C raises
+        `KeyboardInterrupt` as usual, with the finished stages in its attribute `landscape`.
+
+    >>> import jax, fmcjax as fmc
+    >>> grid = fmc.Grid([(-1.8, 0.5, 115)])
+    >>> result = fmc.simulate(fmc.models.double_well(), grid, D=0.02, key=jax.random.key(0), progress=False)
+    >>> round(result.log_rate)  # One escape in 1.2 million units of time.
+    -14
+    """
+    if is_traced((D, key, phi_max, dt, tolerance, jax.numpy.zeros(()))):
+        raise TypeError(
+            "simulate decides on the host when to stop, so it cannot run under jit, vmap or grad. Use fmcjax.stages "
+            "for the sampler's pure steps, or sensitivities=True for gradients."
+        )
+    check_problem("simulate", model, grid)
+    devices = checked_devices(devices)
+    given = {"D": D, "key": key, "phi_max": phi_max, "dt": dt, "tolerance": tolerance, "reinjection": reinjection}
+    given |= {"level_gap": level_gap, "levels": levels, "walkers": walkers, "replicas": replicas}
+    settings = checked_settings(model, devices, **given, effort=effort, max_steps=max_steps)
+    if grid is not None:
+        check_size(model, grid)
+    if checkpoint is not None:
+        check_writable(checkpoint)
+    attractors = [at_noise(model, attractor, settings.D) for attractor in named_attractors(model, grid)]
+    check_rule(model, grid, attractors[0], settings)
+    paths = check_paths(model, attractors[0], paths, paths_to)
+    system, scored, remarks = scored_leaves(model, attractors[0], sensitivities)
+    settings = dataclasses.replace(settings, scored=scored)
+    store = None if checkpoint is None else Checkpoint(checkpoint, model, grid, settings)
+
+    dtype, in_float64 = working_dtype(), None if store is None else store.in_float64
+    if in_float64 is None:
+        in_float64 = dtype == np.float64 or _needs_float64(system, grid, attractors, settings)
+    if in_float64 and dtype != np.float64:
+        remarks += ("float32 cannot resolve this model's steps, so the walkers moved in float64, which is slower.",)
+    for remark in remarks:
+        warn(remark)
+
+    with x64(in_float64), tqdm(desc="surveying", unit=" stages", disable=not progress, leave=False) as bar:
+        basins = (store and store.basins()) or _surveyed(system, grid, attractors, settings, bar.update)
+        layout = local_layout() if devices is None else OnDevices(devices)
+        campaign = Campaign(system, attractors, settings, layout, basins)
+        _run(campaign, store, bar, dtype)
+        result, concerns = landscape(campaign, dtype)
+        if paths and not campaign.climbs[0].trouble:
+            bar.reset(total=basins[0].plan.stages)
+            bar.set_description("tracing paths")
+            result, more = sample_paths(campaign.samplers[0], result, paths, paths_to, bar.update)
+            concerns += more
+    for concern in concerns:
+        warn(concern)
+    return dataclasses.replace(result, messages=(*result.messages, *remarks))
+
+
+def _needs_float64(system: System, grid: Grid | None, attractors: list[Attractor], settings: Settings) -> bool:
+    grid = grid or first_guess(system, attractors, settings)
+    for attractor in attractors:
+        terrain = gaussian_terrain(system, grid, attractor, settings)
+        plan = make_plan(system, grid, [attractor], 0, terrain, settings)
+        # The survey will probably ask for a shorter step than this first guess.
+        if not float32_suffices(system, attractor, plan, settings.D, 8 * terrain.depth):
+            if jax.default_backend() == "tpu":
+                raise ValueError(
+                    f"float32 cannot resolve the steps near {attractor}, and a TPU has no float64. Measure the state "
+                    "from the attractor, or run on a CPU or GPU."
+                )
+            return True
+    return False
+
+
+def _surveyed(
+    system: System, grid: Grid | None, attractors: list[Attractor], settings: Settings, on_stage: Callable[[], object]
+) -> list[Basin]:
+    depth, steps, named = None, 0, len(attractors)
+    if grid is None:
+        grid, depth, steps = choose_grid(system, attractors, settings, on_stage)
+    known, basins = attractors + other_attractors(system, grid, attractors), []
+    for own in range(named):
+        found = survey(system, grid, known, own, named, settings, on_stage, depth)
+        known = found.attractors
+        basins.append(Basin(found.plan, found.terrain, tuple(map(str, known)), found.steps + steps * (own == 0)))
+    return basins
+
+
+def _run(campaign: Campaign, store: Checkpoint | None, bar: Any, dtype: Any) -> None:
+    def on_round(stages: int) -> None:
+        bar.reset(total=stages)
+        bar.set_description(f"round {campaign.climbs[0].number + 1}")
+
+    def on_stage() -> None:
+        bar.total = max(bar.total, bar.n + 1)
+        bar.update()
+        if store is not None:
+            store.save(campaign, if_due=True)
+
+    if store is not None:
+        store.resume(campaign)
+    try:
+        campaign.run(on_round, on_stage)
+    except KeyboardInterrupt as interrupt:
+        # Saving gathers from every host, and the others may not have been interrupted.
+        if store is not None and jax.process_count() == 1:
+            store.save(campaign)
+        with contextlib.suppress(ValueError, IndexError):  # No stage may have finished yet.
+            vars(interrupt)["landscape"] = landscape(campaign, dtype)[0]
+        raise
+    if store is not None:
+        store.save(campaign)
