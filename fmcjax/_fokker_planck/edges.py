@@ -1,0 +1,111 @@
+"""Absorbing edges.
+
+The density falls to zero at an edge, across a layer that may be far thinner than the mesh, so its logarithm cannot be
+interpolated there. The solver holds `ln(ρ / m)` instead, where `m = 1 − exp(−d / ℓ)` is the layer's shape at the
+distance `d`. That field is smooth up to the edge, and its value there gives the flux.
+"""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from fmcjax._core.grid import Grid
+from fmcjax._fokker_planck.mesh import SHARPEST, Mesh, product
+from fmcjax._fokker_planck.motion import Motion
+from fmcjax._fokker_planck.problem import Problem
+
+_GHOSTS = np.arange(1, 4)[:, None]
+
+
+class Edge(NamedTuple):
+    axis: int
+    position: float
+    outward: int
+
+    def distance(self, points: np.ndarray) -> np.ndarray:
+        """Positive inside the grid."""
+        return self.outward * (self.position - points[..., self.axis])
+
+    def points(self, axes: list[np.ndarray]) -> np.ndarray:
+        """Points on the edge, at the values that `axes` gives for the other axis."""
+        return product([np.array([self.position]) if i == self.axis else values for i, values in enumerate(axes)])
+
+
+def absorbing_edges(grid: Grid) -> list[Edge]:
+    return [
+        Edge(axis, position, outward)
+        for axis, (low, high, _) in enumerate(grid.axes)
+        if axis not in grid.periodic
+        for position, outward in ((low, -1), (high, 1))
+    ]
+
+
+class Layers:
+    """The layers along all edges at one time."""
+
+    def __init__(self, problem: Problem, motion: Motion, mesh: Mesh, t: float, dt: float) -> None:
+        self.edges, self._mesh = absorbing_edges(problem.grid), mesh
+        self._speed, self._thickness = {}, {}
+        for edge in self.edges:
+            drift, sigma = motion.terms(edge.points(mesh.axes), t)
+            outflow = edge.outward * drift[:, edge.axis]
+            strength = problem.D * np.sum(sigma[:, edge.axis] ** 2, axis=-1)
+            # ℓ = D a / |b|, but no more than two steps of the noise. The flux D a ∂ρ/∂d is then this speed times ρ / m.
+            speed = np.hypot(outflow, np.sqrt(strength / (8 * dt)))
+            self._speed[edge] = np.where(strength > 0, speed, np.maximum(outflow, 0))
+            self._thickness[edge] = strength / (speed + 1e-300)
+
+    def log_shape(self, points: np.ndarray, without: Collection[Edge] = ()) -> np.ndarray:
+        """`ln m`, which is −∞ outside the grid."""
+        total = np.zeros(len(points))
+        for edge in self.edges:
+            if edge not in without:
+                total += log_survival(edge.distance(points), self._along(edge, self._thickness, points))
+        return total
+
+    def log_flux(self, edge: Edge, points: np.ndarray) -> np.ndarray:
+        """What to add to the solver's field, at points on an edge, to get the log of the flux through it."""
+        return np.log(self._along(edge, self._speed, points)) + self.log_shape(points, without=[edge])
+
+    def _along(self, edge: Edge, table: dict[Edge, np.ndarray], points: np.ndarray) -> np.ndarray:
+        if points.shape[1] == 1:
+            return table[edge]
+        mesh, other = self._mesh, 1 - edge.axis
+        period = mesh.shape[other] * mesh.spacing[other] if mesh.wraps[other] else None
+        return np.interp(points[:, other], mesh.axes[other], table[edge], period=period)
+
+
+def log_survival(distance: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """`ln(1 − exp(−distance / scale))`; −∞ unless the distance is positive."""
+    return np.where(distance > 0, np.log(-np.expm1(-distance / scale)), -np.inf)
+
+
+class Ghosts:
+    """Continues a field a few nodes past the edges, so that interpolation beside them meets no cliff.
+
+    `places` gives the point that each node stands for, which the drift has moved by part of a step.
+    """
+
+    def __init__(self, mesh: Mesh, edges: list[Edge], places: np.ndarray) -> None:
+        self._lines = []
+        for edge in edges:
+            nodes = np.moveaxis(np.arange(mesh.size).reshape(mesh.shape), edge.axis, 0)
+            nodes = nodes.reshape(len(nodes), -1)[:: edge.outward]
+            inside = edge.distance(places)[nodes] > 0
+            last = len(nodes) - 1 - np.argmax(inside[::-1], axis=0)
+            lines = np.flatnonzero(inside.any(axis=0) & (last >= 2))
+            beyond = last[lines] + _GHOSTS
+            exists = beyond < len(nodes)
+            ghosts = nodes[np.minimum(beyond, len(nodes) - 1), lines][exists]
+            self._lines.append((nodes[last[lines] + 1 - _GHOSTS, lines], exists, ghosts))
+
+    def fill(self, field: np.ndarray) -> np.ndarray:
+        """Overwrites the ghosts in `field`, and returns it."""
+        for inner, exists, ghosts in self._lines:
+            last, second, third = field[inner]
+            slope = np.minimum(last - second, SHARPEST)
+            bend = last - 2 * second + third
+            bend *= np.abs(bend) < SHARPEST / 4
+            field[ghosts] = (last + _GHOSTS * (slope + (_GHOSTS + 1) / 2 * bend))[exists]
+        return field

@@ -1,0 +1,93 @@
+"""The flows along the drift and along each column of σ, with the change of volume that they cause.
+
+The equation is read as Stratonovich's, in which each of its terms is an ordinary flow: that of the drift for the time
+step, and that of a column of σ for a Gaussian time.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fmcjax._core import equation
+from fmcjax._core.model import Model
+from fmcjax._core.precision import cast, float64_on_host
+from fmcjax._fokker_planck.problem import Problem
+
+_BATCH = 1024  # One size, so that any number of points compiles once.
+_SUBSTEPS = 2
+
+
+class Motion:
+    """A problem's equation, from NumPy arrays of points to NumPy arrays."""
+
+    def __init__(self, problem: Problem) -> None:
+        model = problem.model
+        low, high, _ = np.transpose(problem.grid.axes)
+        self._constants = (cast(model._starting_at(np.zeros(model.dim)), np.float64), np.float64(problem.D), low, high)
+
+    def terms(self, x: np.ndarray, t: float) -> list[np.ndarray]:
+        """The drift, of shape `(n, dim)`, and σ, of shape `(n, dim, m)`."""
+        return self._in_batches(_terms, x, t)
+
+    def carry(self, x: np.ndarray, t: float, span: np.ndarray | float, column: int | None = None) -> list[np.ndarray]:
+        """Where the drift, or a column of σ, takes `x` in the time `span`, and the log of the volume's growth."""
+        return self._in_batches(functools.partial(_carry, column=column), x, t, span)
+
+    def _in_batches(self, function: Callable[..., Any], x: np.ndarray, *numbers: Any) -> list[np.ndarray]:
+        count = len(x)
+        arrays = [x, *(np.broadcast_to(np.asarray(number, float), count) for number in numbers)]
+        batches = np.arange(-(-count // _BATCH) * _BATCH).reshape(-1, _BATCH) % count
+        with float64_on_host():
+            parts = [function(self._constants, *(array[rows] for array in arrays)) for rows in batches]
+        return [np.concatenate([np.asarray(part) for part in field])[:count] for field in zip(*parts, strict=True)]
+
+
+Constants = tuple[Model, Array, Array, Array]
+
+
+def _field(constants: Constants, x: Array, t: Array, column: int | slice | None) -> Array:
+    model, D, low, high = constants
+
+    def at(y: Array) -> Array:
+        if column is not None:
+            return equation.noise_matrix(model, y, t)[:, column]
+        drift = equation.drift(model, y, t)
+        return drift - D * equation.noise_induced_drift(model, y, t) if model.calculus == "ito" else drift
+
+    # The mesh reaches past the grid, where a root or a logarithm in the equation may have no value.
+    value, inset = at(x), 1e-9 * (high - low)
+    return jnp.where(jnp.isfinite(value), value, at(lax.stop_gradient(jnp.clip(x, low + inset, high - inset))))
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, 0, 0))
+def _terms(constants: Constants, x: Array, t: Array) -> tuple[Array, Array]:
+    return _field(constants, x, t, None), _field(constants, x, t, slice(None))
+
+
+@functools.partial(jax.jit, static_argnames="column")
+def _carry(constants: Constants, x: Array, t: Array, span: Array, column: int | None) -> tuple[Array, Array]:
+    def slope(state: Array, time: Array) -> Array:
+        velocity, derivative = jax.linearize(lambda y: _field(constants, y, time, column), state[:-1])
+        divergence = sum(derivative(unit)[axis] for axis, unit in enumerate(jnp.eye(len(velocity))))
+        return jnp.append(velocity, divergence)
+
+    def follow(x: Array, t: Array, h: Array) -> Array:
+        # The stages of Runge and Kutta's rule as a loop, so that the model is compiled once and not four times.
+        def stage(index: Array, carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            base, total, previous = carried
+            base = jnp.where(index % 4 == 0, total, base)
+            lead, weight = jnp.array([0, 0.5, 0.5, 1])[index % 4], jnp.array([1, 2, 2, 1])[index % 4] / 6
+            current = slope(base + lead * h * previous, t + (index // 4 + lead) * h)
+            return base, total + weight * h * current, current
+
+        first = jnp.append(x, 0.0)
+        return lax.fori_loop(0, 4 * _SUBSTEPS, stage, (first, first, jnp.zeros_like(first)))[1]
+
+    ends = jax.vmap(follow)(x, t, span / _SUBSTEPS)
+    return ends[:, :-1], ends[:, -1]

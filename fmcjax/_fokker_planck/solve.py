@@ -1,0 +1,192 @@
+"""The grid solver's entry point."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import logsumexp
+
+from fmcjax._core.attractor import Attractor
+from fmcjax._core.basins import core_cells, named_attractors, other_attractors
+from fmcjax._core.checks import positive_number, warn
+from fmcjax._core.grid import Grid
+from fmcjax._core.landscape import Landscape
+from fmcjax._core.model import Map, Model
+from fmcjax._core.precision import working_dtype
+from fmcjax._core.problem import check_problem
+from fmcjax._fokker_planck.basin import basin_ends
+from fmcjax._fokker_planck.populations import log_populations
+from fmcjax._fokker_planck.problem import Problem, pose
+from fmcjax._fokker_planck.refine import TOLERANCE, Solution, refine
+from fmcjax._fokker_planck.relax import error_scale
+
+_UNRELIABLE = 0.1  # The estimated error of ln ρ beyond which a cell is marked,
+_UNKNOWN = 2.0  # and that beyond which it is NaN.
+_HALO = 2.5  # Standard deviations from an absorbing attractor, within which the blur of its wall shows.
+_DISTORTING = 1e-3  # The share of walkers that an edge must take in a relaxation time to show in the density.
+
+
+def solve_fokker_planck(model: Model, grid: Grid, *, D: float) -> Landscape:
+    """The quasi-stationary density and the escape rate at finite `D`, for a state of one or two components.
+
+    It solves `∂ρ/∂t = −∇·(b ρ) + D ∇∇:(a ρ)` for `ln ρ`, so the far tails are as precise as the peak. The mesh and the
+    time step are its own, refined until the estimated rms error of `log_density`, and the error of `log_rate`, are
+    below 0.02. Edges that do not wrap absorb, and so do attractors that `start` does not name. With several rows in
+    `start` it gives the density across them all, with `log_rates` and `log_populations`.
+
+    Args:
+        model: Driven or not, with noise of any rank that may depend on the state but not on time.
+        grid: The cells over which the density is averaged. They need not resolve it.
+        D: The noise intensity.
+
+    Returns:
+        A `Landscape`. `unreliable` marks the cells whose own estimated error exceeds 0.1, and `settings` holds the
+        resolution and the estimated errors.
+
+    >>> import fmcjax as fmc
+    >>> result = fmc.solve_fokker_planck(fmc.models.double_well(), fmc.Grid([(-1.8, 0.5, 46)]), D=0.01)
+    >>> round(result.log_rate, 1), result.escape
+    (-26.5, 'edge')
+    """
+    _check_reach(model, grid)
+    D = positive_number("D", D)
+    named = named_attractors(model, grid)
+    unnamed = other_attractors(model, grid, named)
+    # Each named attractor is solved for on its own, with the others absorbing.
+    problems = [pose(model, grid, D, own, [a for a in named if a is not own] + unnamed) for own in named]
+    halo = _cells_around(model, grid, unnamed, _HALO**2 * D)
+    with np.errstate(all="ignore"):  # The logarithm of no density is −∞ throughout, on purpose.
+        solutions = [refine(problem, ~_cells_around(model, grid, problem.others, _HALO**2 * D)) for problem in problems]
+        fields, leaks = _combine(problems, solutions, halo, _cells_around(model, grid, unnamed, D))
+        doubts = list(_doubts(problems, solutions))
+        remarks, notes = _judge_edges(problems, solutions, leaks) if fields["escape"] == "edge" else ([], [])
+    if len(named) > 1:
+        remarks += [f"The grid also holds {a}, which absorbs. Add a row to start to include it." for a in unnamed]
+    for message in doubts + remarks:
+        warn(message)
+    return Landscape(
+        grid=grid,
+        D=D,
+        solver="fokker-planck",
+        period=None if model.period is None else float(model.period),
+        converged=not doubts,
+        messages=(*doubts, *remarks, *notes),
+        settings=max(solutions, key=lambda solution: solution.settings["density_error"]).settings,
+        **fields,
+    )
+
+
+def _check_reach(model: Any, grid: Any) -> None:
+    if isinstance(model, Map):
+        raise TypeError("solve_fokker_planck needs a Model: a Map has no Fokker–Planck equation. Use simulate.")
+    if isinstance(model, Model) and model.dim > 2:
+        raise ValueError(
+            f"solve_fokker_planck takes states of one or two dimensions, but this one has {model.dim}. Use simulate "
+            "for the density, or optimal_path for the barrier."
+        )
+    if not isinstance(grid, Grid):
+        raise TypeError(f"grid must be a Grid, such as Grid([(-2.0, 2.0, 100)]), got {grid!r}.")
+    if grid.coordinates is not None:
+        raise ValueError(
+            "solve_fokker_planck needs a grid over the state itself, without coordinates. Give one axis for each "
+            "component, or use simulate."
+        )
+    check_problem("solve_fokker_planck", model, grid)
+
+
+def _cells_around(model: Model, grid: Grid, attractors: list[Attractor], D: float) -> np.ndarray:
+    """The cores of the attractors at the noise `D`, with an axis for the phases whether or not the grid has one."""
+    cells = np.zeros(grid.shape, bool)
+    for attractor in attractors:
+        cells |= core_cells(model, grid, attractor, D)
+    return cells if grid.phases else cells[..., None]
+
+
+def _combine(
+    problems: list[Problem], solutions: list[Solution], halo: np.ndarray, absorbing: np.ndarray
+) -> tuple[dict[str, Any], np.ndarray]:
+    """The fields of the landscape, and the log of each named attractor's share of the flux through the edges."""
+    grid, count = problems[0].grid, len(problems)
+    fluxes = np.array([solution.log_fluxes for solution in solutions])  # (from, to, phase)
+    escaping = np.delete(fluxes, np.s_[1:count], axis=1)
+    between = np.full((count, count), -np.inf)
+    between[~np.eye(count, dtype=bool)] = _mean_over_phases(fluxes[:, 1:count]).ravel()
+    weights = log_populations(between, logsumexp(_mean_over_phases(escaping), axis=1))
+
+    parts = np.array([weight + solution.log_density for weight, solution in zip(weights, solutions, strict=True)])
+    log_density = logsumexp(parts, axis=0)
+    # A part that is off by more than its own depth would still not matter where another is far larger.
+    errors = np.array([solution.errors for solution in solutions])
+    errors = np.sum(
+        errors * np.exp(np.minimum(parts + np.minimum(errors, 100) - log_density, 0)),
+        0,
+        where=parts > log_density - 100,
+    )
+    errors /= error_scale(log_density.max() - log_density)
+    unknown = absorbing | ~np.isfinite(log_density) | (errors > _UNKNOWN)
+
+    escaping += weights[:, None, None]
+    by_phase, by_exit = logsumexp(escaping, axis=(0, 1)), logsumexp(escaping, axis=(0, 2))
+    seen = np.isfinite(by_exit).any()
+    fields = {
+        "log_density": _on_device(np.where(unknown, -np.inf, log_density).reshape(grid.shape)),
+        "unreliable": jnp.asarray((~unknown & (halo | (errors > _UNRELIABLE))).reshape(grid.shape)),
+        "log_rate": float(_mean_over_phases(by_phase)) if seen else float("nan"),
+        "log_rate_by_phase": _on_device(by_phase) if grid.phases else None,
+        "escape": ("edge" if by_exit[0] >= np.logaddexp.reduce(by_exit[1:]) else "attractor") if seen else None,
+        "log_rates": _on_device(between) if count > 1 else None,
+        "log_populations": _on_device(weights) if count > 1 else None,
+    }
+    return fields, _mean_over_phases(escaping[:, 0])
+
+
+def _mean_over_phases(log_values: np.ndarray) -> np.ndarray:
+    return np.logaddexp.reduce(log_values, axis=-1) - np.log(log_values.shape[-1])
+
+
+def _on_device(log_values: np.ndarray) -> Array:
+    return jnp.asarray(np.where(np.isfinite(log_values), log_values, np.nan).astype(working_dtype()))
+
+
+def _doubts(problems: list[Problem], solutions: list[Solution]) -> Iterator[str]:
+    """The reasons not to trust the result."""
+    for problem, solution in zip(problems, solutions, strict=True):
+        if not solution.settled:
+            yield (
+                f"The density around {problem.attractor} was still changing when solve_fokker_planck ran out of "
+                "steps: its slowest motion is too slow for its fastest. Narrow the grid, raise D, or use simulate."
+            )
+        elif not solution.accurate:
+            yield (
+                f"At the finest mesh that solve_fokker_planck can afford around {problem.attractor}, the estimated "
+                f"errors are {solution.settings['density_error']:.2g} in log_density and "
+                f"{solution.settings['rate_error']:.2g} in log_rate, against a tolerance of {TOLERANCE}. Narrow the "
+                "grid, raise D, or use simulate."
+            )
+        leaving = np.exp(logsumexp(_mean_over_phases(solution.log_fluxes))) * problem.memory
+        if len(problems) > 1 and leaving > TOLERANCE:
+            yield (
+                f"{leaving:.0%} of the walkers leave {problem.attractor} in one relaxation time, so the attractors "
+                "are not separate states, and the density across them is off by about as much. Lower D, or use "
+                "simulate."
+            )
+
+
+def _judge_edges(problems: list[Problem], solutions: list[Solution], leaks: np.ndarray) -> tuple[list[str], list[str]]:
+    """What to warn of and what only to note, where most of the flux leaves through the edges."""
+    problem, solution = problems[np.argmax(leaks)], solutions[np.argmax(leaks)]
+    model, grid, named = problem.model, problem.grid, [each.attractor for each in problems]
+    if not solution.inside_basin:
+        return [], []
+    message = (
+        "Most of the flux leaves through an edge inside the basin: log_rate measures the grid's edge, not the basin's."
+    )
+    if solution.settings["rate_error"] > TOLERANCE:
+        message += f" It is not refined, and may be off by {3 * solution.settings['rate_error']:.2f}."
+    if np.exp(logsumexp(leaks)) * problem.memory > _DISTORTING:
+        return [f"{message} The edge is close enough to distort the density. Widen the grid."], []
+    if basin_ends(model, grid, named):
+        return [f"{message} Widen the grid for the rate out of the basin."], []
+    return [], [message]
