@@ -78,8 +78,8 @@ def find_attractor(system: System, start: np.ndarray, turns: np.ndarray | None =
             return _irregular(system, t, x)
     raise UnsettledError(
         f"Without noise, the motion from start={start.tolist()} does not settle in {_MOST_CHUNKS * _CHUNK:.0e} steps "
-        "of its fastest time scale. Either start is in no basin, or the time scales lie too far apart: put start on the "
-        "attractor, or eliminate the fastest variables."
+        "of its fastest time scale. Either start is in no basin, or the time scales lie too far apart: put start on "
+        "the attractor, or eliminate the fastest variables."
     )
 
 

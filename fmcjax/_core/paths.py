@@ -75,6 +75,7 @@ class PathEnsemble:
         Paths linger near the boundary of a basin for a random time, which blurs whatever is timed from their arrival.
         Timed from halfway up, they are sharp. With a drive they move by whole periods, so the entry falls in
         `−period < t ≤ 0`. Paths that never enter from outside are dropped, and the weights sum to 1 again.
+        Timing paths by a crossing selects the kick that made it, so `mean_noise` has a narrow spike there.
 
         Args:
             region: A JAX function of one state that is true inside, such as `lambda x: x[0] > -0.5`.

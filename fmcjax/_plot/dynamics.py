@@ -45,11 +45,15 @@ def prehistory(
     density[density == 0] = np.nan
     half_step = (t[-1] - t[0]) / max(len(t) - 1, 1) / 2
     axes = [Axis(t[0] - half_step, t[-1] + half_step, len(t), False), Axis(*grid.axes[axis], False)]
-    if "norm" not in style and np.isfinite(density).any():
+    if not np.isfinite(density).any():
+        raise ValueError(f"No path passes through {grid}. Widen it.")
+    if "norm" not in style:
         # All paths meet at the target, and that spike would take the whole range of colours.
         style = {"vmin": 0, "vmax": np.nanquantile(density, 0.995)} | style
     ax = look.axes_or_new(ax)
     look.draw_map(ax, axes, density, "prehistory density" if colorbar else None, {"cmap": "Blues"} | style)
+    known = t[np.isfinite(density).any(axis=1)]
+    ax.set_xlim(known[0] - half_step, known[-1] + half_step)
     if ridge:
         line = flow.binned(grid, ensemble.ridge())[:, axis]
         ax.plot(t, line, color=look.VERMILION, linewidth=1.4, path_effects=look.casing(1.4), label="ridge")

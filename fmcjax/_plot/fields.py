@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.path import Path
 
 from fmcjax._core.checks import positive_number
 from fmcjax._core.comparison import Comparison
 from fmcjax._core.landscape import Landscape
-from fmcjax._plot.style import BLACK, PHI, axes_or_new, casing, draw_curve, draw_map, label_axes, require
+from fmcjax._core.section import interpolate
+from fmcjax._plot.style import BLACK, PHI, axes_or_new, draw_curve, draw_map, has_map, label_axes, require
 from fmcjax._plot.view import View
 
 Shown = Sequence[int] | int | None
@@ -57,7 +59,10 @@ def landscape(
         marked = (view.cut(result.unreliable, extend=False).mean(axis=-1) >= 0.5) & np.isfinite(phi)
         if marked.any() and min(marked.shape) > 1:
             centres = (axis.centres for axis in view.axes)
-            ax.contourf(*centres, marked.T * 1.0, [0.5, 1.5], colors="none", hatches=["////"])
+            hatching = ax.contourf(*centres, marked.T * 1.0, [0.5, 1.5], colors="none", hatches=["///"])
+            hatching.set(edgecolor=(1, 1, 1, 0.45), linewidth=0)
+            if hasattr(hatching, "set_hatchcolor"):  # Before matplotlib 3.11, hatches take the colour of the edge.
+                hatching.set_hatchcolor((1, 1, 1, 0.45))
     label_axes(ax, *view.labels)
     return ax
 
@@ -113,14 +118,14 @@ def level_lines(
     view, phi, _ = _seen(result, axes, at, t, None)
     _require_plane("A level line", view)
     ax = axes_or_new(ax)
-    over_a_map = ax.has_data()
-    defaults: dict[str, Any] = {"linewidths": 0.8} | ({} if "cmap" in style else {"colors": BLACK})
+    over_a_map = has_map(ax)
+    defaults: dict[str, Any] = {"linewidths": 0.8} | (
+        {} if "cmap" in style else {"colors": "white" if over_a_map else BLACK}
+    )
     heights = 8 if levels is None else np.unique(levels)
     lines = ax.contour(*(axis.centres for axis in view.axes), np.ma.masked_invalid(phi.T), heights, **defaults | style)
-    if over_a_map:
-        lines.set_path_effects(casing(0.4))
-    else:  # With no colour bar to read, the lines carry their values.
-        ax.clabel(lines, fmt="%.3g", fontsize="small")
+    if not over_a_map:  # With no colour bar to read, the lines carry their values.
+        ax.clabel(lines, fmt="%.3g", fontsize="small", manual=_roomiest_places(view, phi, lines.get_paths()))
     label_axes(ax, *view.labels)
     return ax
 
@@ -174,6 +179,16 @@ def _seen(
     if phi_max is not None:
         phi[phi > positive_number("phi_max", phi_max)] = np.nan
     return view, phi, stderr
+
+
+def _roomiest_places(view: View, phi: np.ndarray, lines: Sequence[Path]) -> list[np.ndarray]:
+    """A gentle place on each line. Left to itself, matplotlib piles labels on top of one another on steep walls."""
+    slope = np.hypot(*(rise * cells for rise, cells in zip(np.gradient(phi), phi.shape, strict=True)))
+    margin = np.maximum(np.array(phi.shape) // 12, 1)
+    inner = np.pad(slope[margin[0] : -margin[0], margin[1] : -margin[1]], margin[:, None], constant_values=np.nan)
+    points = [np.asarray(line.vertices) for line in lines]
+    slopes = [interpolate(inner, view.axes, vertices, extend=False) for vertices in points]
+    return [p[np.nanargmin(s)] for p, s in zip(points, slopes, strict=True) if np.isfinite(s).any()]
 
 
 def _require_plane(what: str, view: View) -> None:

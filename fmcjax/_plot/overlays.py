@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import QuadMesh
 
 from fmcjax._core import flow
 from fmcjax._core.checks import whole_number
@@ -123,13 +122,9 @@ def _checked(theory: Any) -> Any:
     return theory
 
 
-def _has_map(ax: Axes | None) -> bool:
-    return any(isinstance(artist, QuadMesh) for artist in getattr(ax, "collections", ()))
-
-
 def _faint(ax: Axes | None) -> str:
     """A colour for many thin lines. This grey shows on white, and on both ends of a map."""
-    return "0.75" if _has_map(ax) else "0.45"
+    return "0.75" if look.has_map(ax) else "0.45"
 
 
 def _bold(colour: str, dashes: str, label: str, given: dict[str, Any]) -> dict[str, Any]:
@@ -140,7 +135,7 @@ def _bold(colour: str, dashes: str, label: str, given: dict[str, Any]) -> dict[s
 def _draw_theory(theory: Any, ax: Axes | None, lines: Iterable[Any], style: dict[str, Any]) -> Axes:
     labels = [*look.axis_labels(theory.grid), look.TIME][:2]
     ax = look.axes_or_new(ax)
-    if not ax.has_data():  # Rays may run far beyond the grid.
+    if not ax.has_data():  # Show the whole grid, however short the lines.
         ax.set(**{name: axis[:2] for name, axis in zip(("xlim", "ylim"), theory.grid.axes, strict=False)})
         ax.margins(0)
     return _draw_lines(ax, lines, labels, style)
@@ -151,7 +146,7 @@ def _draw_lines(ax: Axes | None, lines: Iterable[Any], labels: list[str], style:
     axes: Axes = look.axes_or_new(ax)
     gap = np.full((1, 2), np.nan)
     points = np.concatenate([gap, *(part for line in lines for part in (np.asarray(line), gap))])
-    if _has_map(axes):
+    if look.has_map(axes):
         axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
     axes.plot(*points.T, **style)
     look.label_axes(axes, *labels)

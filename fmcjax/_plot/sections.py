@@ -40,7 +40,7 @@ def pieces(
     shifted: bool = True,
     **style: Any,
 ) -> Axes:
-    """A section of what each stage of a simulation saw: solid where it was kept, dotted where it was discarded.
+    """A section of what each stage of a simulation saw: bold from its own level to the next stage's, faint elsewhere.
 
     Args:
         result: A landscape from `simulate`.
@@ -66,11 +66,13 @@ def pieces(
     ax = axes_or_new(ax)
     for stage in stages:
         phi = interpolate(own[stage], field_axes(result.grid, result.period), points)
-        discarded = phi + shifts[stage] < levels[stage, 1]
+        low = levels[stage, 1]
+        high = levels[levels[:, 1] > low, 1].min(initial=np.inf)
+        bold = (low <= phi + shifts[stage]) & (phi + shifts[stage] <= high)
         phi += shifts[stage] * shifted
-        look = line_style({"color": COLOURS[stage % len(COLOURS)], "linewidth": 1.4, "label": f"stage {stage}"}, style)
-        ax.plot(position, phi, **look | {"linestyle": ":", "linewidth": 0.9, "label": None})
-        ax.plot(position, np.where(discarded, np.nan, phi), **look)
+        look = line_style({"color": COLOURS[stage % len(COLOURS)], "linewidth": 2.0, "label": f"stage {stage}"}, style)
+        ax.plot(position, phi, **look | {"linewidth": 0.7, "alpha": 0.6, "label": None})
+        ax.plot(position, np.where(bold, phi, np.nan), **look)
     label_axes(ax, label, PHI)
     return ax
 

@@ -41,6 +41,10 @@ def require(name: str, value: Any, kind: type) -> None:
         raise TypeError(f"{name} must be a {kind.__name__}, got a {type(value).__name__}.{hint}")
 
 
+def has_map(ax: Axes | None) -> bool:
+    return any(isinstance(artist, QuadMesh) for artist in getattr(ax, "collections", ()))
+
+
 def symbols(letter: str, count: int) -> list[str]:
     """Labels for the components of a vector, numbered from 0 like its array."""
     if letter == "x" and count <= 3:
@@ -77,11 +81,10 @@ def draw_curve(ax: Axes, x: Any, y: Any, stderr: Any, style: dict[str, Any]) -> 
         ax.fill_between(x, y - 2 * stderr, y + 2 * stderr, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
-def draw_map(ax: Axes, axes: list[Axis], values: np.ndarray, label: str | None, style: dict[str, Any]) -> QuadMesh:
+def draw_map(ax: Axes, axes: list[Axis], values: np.ndarray, label: str | None, style: dict[str, Any]) -> None:
     """Coloured cells, with a colour bar if there is a `label` for it."""
     # As vectors, thousands of cells make a large file with seams between them.
     defaults: dict[str, Any] = {"cmap": "viridis", "rasterized": True}
     mesh = ax.pcolormesh(axes[0].edges, axes[1].edges, np.ma.masked_invalid(values.T), **defaults | style)
     if label is not None:
         ax.figure.colorbar(mesh, ax=ax, label=label)
-    return mesh
