@@ -8,7 +8,7 @@ from fmcjax._hamiltonian.least_action import scheme
 from fmcjax._hamiltonian.least_action.origin import Origin
 from fmcjax._hamiltonian.least_action.scheme import BATCH, BLOCK
 
-_RETURNED = 1e-2  # Of the farthest that the motion has been.
+_RETURNED = 1e-4  # Of the farthest that the motion has been.
 _BRACKET = 1e-10  # Two states this close, relative to the excursion, stand for a point of the boundary ...
 _PARTED = 1e-5  # ... until they are this far apart.
 _STRIDE = 8  # Steps between looks at the distance.
@@ -27,6 +27,7 @@ class Basin:
     def __init__(self, origin: Origin, h: float) -> None:
         self.origin, self.h = origin, h
         self._patience = 1 + int(np.ceil(20 * origin.relaxation_time / h / BLOCK))  # In blocks.
+        self._most_patience = 30 * self._patience
         # The attractor is known only at samples, and moves a little with the time step.
         x = origin.at(origin.lags(np.random.default_rng(0), BATCH))
         t = h * np.arange(BLOCK * self._patience + 1)
@@ -44,15 +45,21 @@ class Basin:
         near = self._blur + _RETURNED * np.where(np.isfinite(excursion), excursion, 0.0)
         while block < self._patience:
             states, block = self.coast(x, t, BLOCK), block + 1
-            distance = self.origin.distance(states[_STRIDE::_STRIDE], t + self.h * np.arange(_STRIDE, BLOCK + 1, _STRIDE))
+            distance = self.origin.distance(
+                states[_STRIDE::_STRIDE], t + self.h * np.arange(_STRIDE, BLOCK + 1, _STRIDE)
+            )
             arrived = (distance.min(axis=0) <= near) & ~returned
             if arrived.any():  # Its neighbours may linger on the boundary for longer still.
-                self._patience = min(max(self._patience, int(1.3 * block) + 1), 4 * scheme.MOST_STEPS // BLOCK)
+                self._patience = min(max(self._patience, int(1.3 * block) + 1), self._most_patience)
             returned |= arrived
             x, t = states[-1], t + BLOCK * self.h
             if np.all(returned | np.isinf(distance[-1])):
                 break
         return returned
+
+    def ends_at(self, edge: Edge, t: float) -> bool:
+        """Whether the states beyond `edge` are really gone, and not only slower to return than anyone would wait."""
+        return self._straddle(edge, t) is not None and self._patience < self._most_patience
 
     def slide(self, edge: Edge, t: float, steps: int) -> tuple[np.ndarray, Edge] | None:
         """The `steps + 1` states of the motion within the boundary next to `edge`, and where it ends.
@@ -65,7 +72,8 @@ class Basin:
             pair = self._straddle(edge, t + len(track) * self.h)
             if pair is None:
                 return None
-            states = self.coast(np.resize(pair, (BATCH, len(edge.x))), t + len(track) * self.h, steps - len(track))
+            ahead = min(steps - len(track), BLOCK * self._patience)
+            states = self.coast(np.resize(pair, (BATCH, len(edge.x))), t + len(track) * self.h, ahead)
             gaps = states[:, 1] - states[:, 0]
             parted = np.append(~(self.origin.norm(gaps[1:]) < _PARTED * size), True)
             last = min(max(int(np.argmax(parted)), 1), len(states) - 1)

@@ -111,7 +111,9 @@ def _call_back(job: _Job, with_gradient: bool, values: list[Array]) -> tuple[Opt
 
     def on_host(*raw: Array) -> Any:
         pairs = zip(raw, layout, strict=True)
-        request = job.request([np.frombuffer(np.asarray(b).tobytes(), dtype).reshape(shape) for b, (dtype, shape) in pairs])
+        request = job.request(
+            [np.frombuffer(np.asarray(b).tobytes(), dtype).reshape(shape) for b, (dtype, shape) in pairs]
+        )
         try:
             with float64_on_host(), jax.default_device(rewrap.private_device()):
                 path, slopes = job.run(request._replace(system=rewrap.pinned(request.system)), with_gradient)

@@ -15,10 +15,13 @@ class Effort(NamedTuple):
     saving: float  # What Newton's method may leave unsaved, relative to the action.
     miss: float  # How far the path may end from its target, relative to its size.
     iterations: int
+    # The momentum left at an open end, in units of the action over the size of the path. The relative error of the
+    # action is of its square, and that of a gradient of its first power.
+    slack: float
 
 
-ROUGH = Effort(saving=1e-6, miss=1e-3, iterations=60)
-FULL = Effort(saving=1e-12, miss=1e-7, iterations=200)
+ROUGH = Effort(saving=1e-6, miss=1e-3, iterations=60, slack=3e-3)
+FULL = Effort(saving=1e-12, miss=1e-7, iterations=200, slack=1e-5)
 
 # Stiffnesses of the spring on the last state, in units of the action over the size of the path squared.
 _SOFTEST = 1e3

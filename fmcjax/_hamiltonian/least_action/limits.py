@@ -5,37 +5,35 @@ import dataclasses
 import numpy as np
 
 from fmcjax._hamiltonian.least_action.basin import Basin, Edge
-from fmcjax._hamiltonian.least_action.extremal import FULL, Extremal, hamiltonian, relax
+from fmcjax._hamiltonian.least_action.extremal import FULL, Effort, Extremal, hamiltonian, relax
 from fmcjax._hamiltonian.least_action.origin import Origin
 from fmcjax._hamiltonian.least_action.scheme import MOST_STEPS, Path
 
-# The momentum left at an open end, in units of the action over the size of the path. The relative error of the
-# action is of its square, and that of a gradient of its first power.
-_SLACK = 1e-5
-_MOST_SLACK = 1e-3
 _MESH_ERROR = 1e-6  # Relative to the action.
 _ROUNDS = 16
 
 
-def lengthened(origin: Origin, found: Extremal) -> Extremal:
+def lengthened(origin: Origin, found: Extremal, effort: Effort) -> Extremal:
     """Start earlier, and stay longer on the boundary, until the momentum has died away at the open ends."""
+    slack = effort.slack
     for _ in range(_ROUNDS):
         head, tail = _slack(origin, found)
-        if max(head, tail) <= _SLACK:
+        if max(head, tail) <= slack:
             return found
         guess: Extremal | None = found
-        if head > _SLACK and not origin.is_chaotic:
-            guess = _started_earlier(origin, found, origin.relaxation_time * np.log(10 * head / _SLACK))
-        if tail > _SLACK and guess is not None:
+        if head > slack and not origin.is_chaotic:
+            guess = _started_earlier(origin, found, origin.relaxation_time * np.log(30 * head / slack))
+        if tail > slack and guess is not None:
             spent = np.cumsum(np.sum(found.path.u**2, axis=1))
             guess = along_boundary(origin, guess, 0.6 * found.path.h * np.count_nonzero(spent > spent[-1] / 2))
-        longer = None if guess is None or len(guess.path.u) > MOST_STEPS else relax(origin, guess, FULL)
+        longer = None if guess is None or len(guess.path.u) > MOST_STEPS else relax(origin, guess, effort)
         if longer is None:
             break
-        found, change = longer, abs(longer.action - found.action)
-        if change <= 1e-9 * found.action:
+        found = longer
+        # Along a cycle, the mesh itself leaves a little momentum that no length of time removes.
+        if max(head, tail) / 2 < max(_slack(origin, found)) <= 30 * slack:
             break
-    if max(_slack(origin, found)) <= _MOST_SLACK:
+    if max(_slack(origin, found)) <= 30 * slack:
         return found
     return found.doubted("the action still changes as the path is given more time")
 
@@ -90,7 +88,11 @@ def at_best_phase(origin: Origin, found: Extremal) -> Extremal:
     move = -np.sign(slope) * period / 64
     for _ in range(4 * _ROUNDS):
         scale = found.action + origin.negligible_action
-        if abs(slope) * period <= 1e-6 * scale or abs(move) <= 1e-6 * period or found.action <= origin.negligible_action:
+        if (
+            abs(slope) * period <= 1e-6 * scale
+            or abs(move) <= 1e-6 * period
+            or found.action <= origin.negligible_action
+        ):
             return found
         path = dataclasses.replace(found.path, t=found.path.t + move)
         moved = relax(origin, dataclasses.replace(found, path=path), FULL)

@@ -42,7 +42,9 @@ class Origin:
         """The state on the attractor at times `t`. On a chaotic one, these are unrelated samples."""
         if self.lap and not self.is_map:
             return self._orbit(t, derivative)
-        return self.attractor.x[np.rint(np.mod(t, self.lap or len(self.attractor.x))).astype(int) % len(self.attractor.x)]
+        return self.attractor.x[
+            np.rint(np.mod(t, self.lap or len(self.attractor.x))).astype(int) % len(self.attractor.x)
+        ]
 
     def lags(self, random: np.random.Generator, count: int) -> np.ndarray:
         """Shifts in time that leave the attractor a solution, evenly spread over a lap."""

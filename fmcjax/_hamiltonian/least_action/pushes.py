@@ -105,13 +105,20 @@ def random_pushes(basin: Basin, phase: float, random: np.random.Generator) -> Pu
     pushes = Pushes(basin, t, origin.lags(random, BATCH), shapes, np.zeros(BATCH), np.full(BATCH, np.inf))
 
     # Nothing tells the scale of the action in advance.
-    low, high = 1e-20, 1e20
-    if not pushes.escapes(np.full(BATCH, high)).any():
+    high = next((size for size in 100.0 ** np.arange(-10, 11) if pushes.escapes(np.full(BATCH, size)).any()), None)
+    if high is None:
         return None
+    low = high / 100
     while high > _RUNG * low:
         middle = np.sqrt(low * high)
         low, high = (low, middle) if pushes.escapes(np.full(BATCH, middle)).any() else (middle, high)
     return pushes.bracketed(np.full(BATCH, high))
+
+
+def pushes_like(basin: Basin, t: np.ndarray, lags: np.ndarray, forces: np.ndarray) -> Pushes:
+    """BATCH given forces, whose own amplitudes are roughly right."""
+    pushes = Pushes(basin, t, lags, _normalised(basin, forces), np.zeros(BATCH), np.full(BATCH, np.inf))
+    return pushes.bracketed(np.sqrt(basin.h / 4 * np.sum(forces**2, axis=(0, 2))))
 
 
 def cheapened(pushes: Pushes) -> Pushes:

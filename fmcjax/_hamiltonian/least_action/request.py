@@ -52,7 +52,7 @@ def answer(request: Request) -> tuple[Origin, Extremal]:
     """The least action, with a warning if it is in doubt."""
     origin, end, t_end = prepared(request)
     with np.errstate(all="ignore"):  # Guesses that run away are part of the search.
-        found = least_action(origin, end, None if t_end is None else t_end % float(origin.system.period))
+        found = least_action(origin, end, t_end)
     if found.doubt:
         warn(f"The optimal path did not converge: {found.doubt}. Check its action with simulate.")
     return origin, found

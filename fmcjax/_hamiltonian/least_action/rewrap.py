@@ -29,7 +29,9 @@ def without_closures(system: System) -> System:
 
 def pinned(system: System) -> System:
     """Make every program that evaluates the system run on `private_device`."""
-    return _with_functions(system, _Pinned(system._function), system._noise_function and _Pinned(system._noise_function))
+    return _with_functions(
+        system, _Pinned(system._function), system._noise_function and _Pinned(system._noise_function)
+    )
 
 
 @functools.cache

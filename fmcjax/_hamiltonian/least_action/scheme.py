@@ -62,11 +62,12 @@ def channels(system: System) -> int:
     return jax.eval_shape(lambda x: equation.noise(system, x, 0.0), np.zeros(system.dim)).shape[-1]
 
 
-def coefficients(system: System, values: np.ndarray) -> np.ndarray:
+def coefficients(system: System, values: Any) -> Any:
     """`Path.u` for a force given at the times: linear between them, or for a map acting after each but the last."""
     if isinstance(system, Map):
         return values[:-1]
-    return np.concatenate([(values[1:] + values[:-1]) / 2, (values[1:] - values[:-1]) / (2 * _ROOT3)], axis=-1)
+    mean, slope = (values[1:] + values[:-1]) / 2, (values[1:] - values[:-1]) / (2 * _ROOT3)
+    return values.__array_namespace__().concat([mean, slope], axis=-1)
 
 
 def step(system: System, x: Array, u: Array, t: Array, h: Array) -> Array:

@@ -18,6 +18,8 @@ _FINALISTS = 4
 
 def least_action(origin: Origin, end: np.ndarray | None, t_end: float | None) -> Extremal:
     """The best path to `end`, or out of the basin, that the search finds."""
+    if t_end is not None and origin.period is not None:
+        t_end %= origin.period
     if end is None:
         return best_of(origin, _escapes(origin, t_end or 0.0), free_phase=False)
     guesses = (Extremal(ramp, end) for ramp in ramps(origin, end, t_end))
@@ -37,19 +39,23 @@ def best_of(origin: Origin, guesses: Iterable[Extremal], free_phase: bool) -> Ex
             "No path could be followed: every guess ran into states where the equation is not finite. Check drift and "
             "noise between the attractor and the end."
         )
+    rough = [limits.lengthened(origin, found, ROUGH) for found in _contenders(origin, rough, 0.1)]
     finalists = []
     for found in _contenders(origin, rough, 0.1):
-        found = limits.lengthened(origin, relax(origin, found, FULL) or found)
+        found = relax(origin, found, FULL) or found.doubted("the path could not be followed")
         if free_phase:
             found = limits.at_best_phase(origin, found)
         if found.across is None and (origin.is_map or origin.period):
             found = limits.with_dwelling(origin, found)
         finalists.append(found)
-    finalists = [limits.refined(origin, found) for found in _contenders(origin, finalists, 5e-3)]
+    finalists = [limits.refined(origin, found) for found in _contenders(origin, finalists, 0.01)]
     best = _contenders(origin, finalists, 0.0)[0]
     if best.doubt:
         return best
-    return limits.lengthened(origin, limits.at_best_phase(origin, best) if free_phase else best)
+    best = limits.lengthened(origin, limits.at_best_phase(origin, best) if free_phase else best, FULL)
+    if best.across is None or Basin(origin, best.path.h).ends_at(Edge(best.end, best.across), best.path.t[-1]):
+        return best
+    return best.doubted("the motion near the boundary is too slow to tell which states return; give end")
 
 
 def _contenders(origin: Origin, candidates: list[Extremal], margin: float) -> list[Extremal]:
@@ -61,7 +67,11 @@ def _contenders(origin: Origin, candidates: list[Extremal], margin: float) -> li
     ranked = sorted(arrived, key=lambda found: found.action * (1 + 2e-5 * bool(found.doubt)))
     distinct = ranked[:1]
     for found in ranked[1:]:
-        if (1 + 3e-5) * distinct[-1].action + origin.negligible_action < found.action <= (1 + margin) * ranked[0].action:
+        if (
+            (1 + 3e-5) * distinct[-1].action + origin.negligible_action
+            < found.action
+            <= (1 + margin) * ranked[0].action
+        ):
             distinct.append(found)
     return distinct[:_FINALISTS]
 
@@ -86,11 +96,11 @@ def _escapes(origin: Origin, phase: float) -> list[Extremal]:
         basin = Basin(origin, h)
         # Where a chaotic attractor is left matters, so it needs many more starts.
         batches = [random_pushes(basin, phase, random) for _ in range(8 if origin.is_chaotic else 1)]
-        pushed = [guess for pushes in batches if pushes is not None for guess in cheapened(pushes).guesses()]
-        if not pushed:
+        if not any(batches):
             break
-        pushed.sort(key=lambda guess: guess[0].action)
-        if _is_resolved(origin, pushed[0][0]):
+        real = [pushes for pushes in batches if pushes and any(_is_resolved(origin, p) for p, _ in pushes.guesses())]
+        pushed = sorted((guess for pushes in real for guess in cheapened(pushes).guesses()), key=lambda g: g[0].action)
+        if pushed and _is_resolved(origin, pushed[0][0]):
             guesses = [continued(origin, path, edge, phase) for path, edge in _varied(origin, pushed)]
             if any(guesses):
                 return [guess for guess in guesses if guess is not None]
