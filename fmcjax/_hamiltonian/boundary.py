@@ -24,6 +24,7 @@ from fmcjax._hamiltonian.plane import Plane, dot, norm, normal, quadratic
 _ACTION_LEFT = 1e-5  # Rays to a cycle are examined where this fraction of their action is still to come.
 _NEAR_CYCLE = 0.05
 _SETTLED = 0.15  # By how much the log of a prefactor may change over the last stretch of the way to a saddle.
+_FLAT = 0.05  # The least curvature K, in units of the one that the saddle's own widths give.
 
 Outcome = Literal["edge", "attractor", "slip", "return"]
 
@@ -35,6 +36,7 @@ class Passages(NamedTuple):
     weights: np.ndarray
     action: np.ndarray  # At the end.
     log_prefactor: np.ndarray  # Of the rate, without its powers of D. Not finite where there is no Gaussian.
+    curvature: np.ndarray  # K, as a matrix along the direction across the ray.
     side: np.ndarray  # The sign of `u` beyond the boundary.
 
 
@@ -103,8 +105,10 @@ def _passages_to_saddle(mesh: Mesh, saddle: Saddle) -> Passages:
         return take(passages, _is_arriving(saddle, offset, ray.p))
 
     near, far = (_in_order(at(radius)) for radius in (1, 3))
-    if len(near.action) and not abs(_log_total(near) - _log_total(far)) < _SETTLED:
-        near.log_prefactor[:] = np.nan
+    # With a caustic at the saddle the curvature vanishes, and the prefactor grows without limit on the way there.
+    flat = quadratic(near.curvature[:, None], saddle.modes.T) @ saddle.variances < _FLAT
+    settled = abs(_log_total(near) - _log_total(far)) < _SETTLED
+    near.log_prefactor[flat | (not settled)] = np.nan
     return near
 
 
@@ -146,14 +150,17 @@ def _passages(
     mesh: Mesh, triangle: np.ndarray, weights: np.ndarray, gradient: np.ndarray, mode: np.ndarray, variance: np.ndarray
 ) -> Passages:
     if len(triangle) == 0:
-        return Passages(triangle, weights, *np.zeros((3, 0)))
+        return Passages(triangle, weights, np.zeros(0), np.zeros(0), np.zeros((0, 2, 2)), np.zeros(0))
     ray = mesh.interpolate(triangle, weights)
     drift, _, diffusion = mesh.plane.local(ray.q)
     velocity = drift + 2 * dot(diffusion, ray.p[:, None])
     across, momentum = normal(velocity) / norm(velocity)[:, None], dot(ray.p, mode)
     curvature = quadratic(ray.hessian, across) + dot(gradient, across) ** 2 / variance
     log_prefactor = ray.log_prefactor + np.log(norm(velocity) / np.abs(momentum)) - np.log(variance * curvature) / 2
-    return Passages(triangle, weights, ray.action + variance * momentum**2 / 2, log_prefactor, np.sign(momentum))
+    matrix = curvature[:, None, None] * across[:, :, None] * across[:, None]
+    return Passages(
+        triangle, weights, ray.action + variance * momentum**2 / 2, log_prefactor, matrix, np.sign(momentum)
+    )
 
 
 def _in_order(passages: Passages) -> Passages:

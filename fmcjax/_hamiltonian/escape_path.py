@@ -9,16 +9,24 @@ from fmcjax._hamiltonian.mesh import Vertices
 from fmcjax._hamiltonian.plane import Plane
 
 
-def escaping_ray(atlas: Atlas, D: float) -> tuple[Vertices, float]:
-    """The ray, and its action. At finite D it crosses an unstable cycle, where the modified action on it is least."""
+def escaping_ray(atlas: Atlas, D: float) -> tuple[Vertices, float, bool]:
+    """The ray, its action, and whether it ends on a caustic.
+
+    At finite D the ray crosses an unstable cycle, where the modified action on that cycle is least.
+    """
     gate, mesh = atlas.exits[0], atlas.mesh
+    triangle, weights, action = gate.passages.triangle[:1], gate.passages.weights[:1], gate.action
     if D > 0 and isinstance(gate.place, Cycle):
         sheets = mesh.sheets(gate.place.q)
-        terms = density.log_densities(atlas, sheets, D)
-        if np.isfinite(terms).any():
-            best = np.nanargmax(terms)
-            return mesh.rays_to(sheets.triangle[[best]], sheets.weights[[best]])[0], sheets.values.action[best]
-    return mesh.rays_to(gate.passages.triangle[:1], gate.passages.weights[:1])[0], gate.action
+        if len(np.unique(sheets.point)) < len(gate.place.q):
+            raise ValueError(
+                "The escape path at finite D needs rays across the whole boundary of the basin. Widen the grid to hold "
+                "it, or take D = 0."
+            )
+        best = [np.nanargmax(density.log_densities(atlas, sheets, D))]
+        triangle, weights, action = sheets.triangle[best], sheets.weights[best], sheets.values.action[best].item()
+    around = mesh.triangles[np.isin(mesh.triangles, mesh.triangles[triangle]).any(axis=1)]
+    return mesh.rays_to(triangle, weights)[0], action, bool(D > 0 and np.any(mesh.vertices.spreading[around] <= 0))
 
 
 def in_model_terms(plane: Plane, ray: Vertices) -> dict[str, np.ndarray]:

@@ -39,9 +39,7 @@ def escape_rate(atlas: Atlas, D: float) -> Rate:
         if any(isinstance(gate.place, Cycle) for gate in gates)
         else "A caustic reaches the saddle, where the prefactor diverges"
     )
-    message = (
-        f"{reason}, so log_rate is the exponent alone, −barrier / D. Use solve_fokker_planck or simulate for more."
-    )
+    message = f"{reason}, so log_rate is the exponent alone, −barrier / D. The other solvers give the whole rate."
     return Rate(-gates[0].action / D, gates[0].outcome, False, (message,))
 
 

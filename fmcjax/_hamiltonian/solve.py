@@ -153,9 +153,14 @@ class HamiltonianSolution:
                 "The rays meet no boundary of the basin, so there is no escape path. Widen the grid, or use "
                 "optimal_path(model, end) for the path to a point."
             )
-        ray, action = escaping_ray(self._atlas, D)
+        ray, action, on_caustic = escaping_ray(self._atlas, D)
+        if on_caustic:
+            warn(
+                f"At D = {D:.3g} the least modified action on the boundary lies on a caustic, where the theory fails. "
+                "Take a smaller D, or use the paths that simulate gives."
+            )
         fields = {name: _on_device(value) for name, value in in_model_terms(self._atlas.plane, ray).items()}
-        return OptimalPath(action=_on_device(action), converged=self.converged, **fields)
+        return OptimalPath(action=_on_device(action), converged=self.converged and not on_caustic, **fields)
 
     @functools.cached_property
     @_quietly
@@ -228,7 +233,7 @@ def _check_reach(model: Any, grid: Any) -> None:
 
 
 def _residual_doubts(atlas: Atlas) -> tuple[str, ...]:
-    points = density.centres((4096, 1) if atlas.plane.kind == "line" else (64, 64)).reshape(-1, 2)
+    points = density.centres((128, 64)).reshape(-1, 2)
     sheets = atlas.mesh.sheets(points)
     rows = least(sheets.point, sheets.values.action, len(points))
     rows = rows[rows >= 0]
