@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.path import Path
+from matplotlib.ticker import MaxNLocator
 
 from fmcjax._core.checks import positive_number
 from fmcjax._core.comparison import Comparison
@@ -122,7 +123,8 @@ def level_lines(
     defaults: dict[str, Any] = {"linewidths": 0.8} | (
         {} if "cmap" in style else {"colors": "white" if over_a_map else BLACK}
     )
-    heights = 8 if levels is None else np.unique(levels)
+    # The lowest round value is left out, since it would be a dot at the minimum.
+    heights = MaxNLocator(8).tick_values(np.nanmin(phi), np.nanmax(phi))[1:] if levels is None else np.unique(levels)
     lines = ax.contour(*(axis.centres for axis in view.axes), np.ma.masked_invalid(phi.T), heights, **defaults | style)
     if not over_a_map:  # With no colour bar to read, the lines carry their values.
         ax.clabel(lines, fmt="%.3g", fontsize="small", manual=_roomiest_places(view, phi, lines.get_paths()))
