@@ -1,14 +1,28 @@
 """Ready-made models. Each function's arguments become the model's `params`."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from fmcjax._core.model import Model
+from fmcjax._core.checks import is_traced, positive_number
+from fmcjax._core.model import Map, Model
 
-__all__ = ["double_well", "driven_duffing", "inverted_van_der_pol", "maier_stein"]
+__all__ = [
+    "double_well",
+    "driven_duffing",
+    "inertial_duffing",
+    "inverted_van_der_pol",
+    "josephson_junction",
+    "logistic_map",
+    "maier_stein",
+    "toggle_switch",
+    "with_coloured_noise",
+]
 
 
 def double_well(tilt: Any = 0.0) -> Model:
@@ -47,6 +61,109 @@ def maier_stein(beta: Any = 10.0) -> Model:
     return Model(_maier_stein, [-1.0, 0.0], {"beta": beta * 1.0})
 
 
+def inertial_duffing(damping: Any = 1.0) -> Model:
+    """`ẍ + damping ẋ − x + x³ = ξ(t)`, with state `(x, ẋ)`, from the left well. `Φ = damping (ẋ²/2 + (x² − 1)²/4)`.
+
+    >>> inertial_duffing(damping=0.2).start
+    array([-1.,  0.])
+    """
+    return Model(_inertial_duffing, [-1.0, 0.0], {"damping": damping * 1.0}, noise=[0.0, 1.0])
+
+
+def josephson_junction(bias: Any = 0.5, damping: Any = 1.0) -> Model:
+    """The shunted junction `φ̈ + damping φ̇ + sin φ = bias + ξ(t)`, with state `(φ, φ̇)`, from the state of zero voltage.
+
+    Time is in units of the inverse plasma frequency and `bias` in those of the critical current, so that
+    `D = damping kT / E_J`. A grid that ends past the barrier gives the rate of phase slips. One whole turn with
+    `periodic=[0]` gives the stationary density, or the rate of switching where the running state is stable too.
+
+    >>> josephson_junction(bias=0.5).start.round(4)
+    array([0.5236, 0.    ])
+    """
+    library = jnp if is_traced(bias) else np
+    start = [library.arcsin(library.clip(bias, -1.0, 1.0)), 0.0]
+    return Model(_josephson_junction, start, {"bias": bias * 1.0, "damping": damping * 1.0}, noise=[0.0, 1.0])
+
+
+def toggle_switch(alpha: Any = 3.0, hill: Any = 2.0) -> Model:
+    """Two genes that repress each other, `b = (alpha / (1 + v^hill) − u, alpha / (1 + u^hill) − v)`, from high `u`.
+
+    With `hill = 2` it is bistable above `alpha = 2`. The noise is additive, and a concentration that it takes below
+    zero represses nothing.
+
+    >>> toggle_switch(alpha=4).start
+    array([4.  , 0.25])
+    """
+    return Model(_toggle_switch, [alpha, 1 / alpha], {"alpha": alpha * 1.0, "hill": hill * 1.0})
+
+
+def logistic_map(r: Any = 2.8) -> Map:
+    """`x' = r x (1 − x) + sqrt(2 D) ξ`. A kick out of the interval from 0 to 1 is an escape, to −∞.
+
+    The attractor is the point `1 − 1 / r` up to `r = 3`; then its period doubles, until chaos sets in near 3.57.
+
+    >>> model = logistic_map(r=2.0)
+    >>> model.step(model.start, model.params)
+    array([0.48])
+    """
+    return Map(_logistic_map, [0.4], {"r": r * 1.0})
+
+
+def with_coloured_noise(model: Model, tau: Any) -> Model:
+    """The same model under noise with the correlation `<y(t) y(0)> = (D / tau) exp(−|t| / tau)`.
+
+    The equation becomes `ẋ = b + σ y` and `tau dy = −y dt + sqrt(2 D) dW`, which tends to the white one as `tau → 0`.
+    The state is `x` followed by one `y` for each column of σ that is not zero: hide those with
+    `Grid(coordinates=...)`. `params` holds `"tau"`, the model's own under `"model"`, and a constant σ under `"noise"`.
+
+    >>> coloured = with_coloured_noise(double_well(), tau=0.5)
+    >>> coloured.start, coloured.params["tau"]
+    (array([-1.,  0.]), 0.5)
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"with_coloured_noise needs a Model, got {model!r}. For a Map, add the memory to its step.")
+    if callable(model.noise) and model.calculus == "ito":
+        raise ValueError(
+            "Coloured noise tends to Stratonovich's equation as tau falls, but this model is Itô's. Give it "
+            "calculus='stratonovich', and the drift that goes with that."
+        )
+    coloured = _Coloured(model.drift, model._noise_function, model.dim, model._noisy_columns)
+    params = {"model": model.params, "tau": tau * 1.0 if is_traced(tau) else positive_number("tau", tau)}
+    if model._sigma is not None:
+        params["noise"] = model._sigma
+    library = jnp if is_traced(model.start) else np
+    start = library.concatenate([model.start, np.zeros((*model.start.shape[:-1], len(coloured.columns)))], axis=-1)
+    return Model(coloured, start, params, _ColouredNoise(model.dim), model.period, calculus="stratonovich")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Coloured:
+    """The drift of `(x, y)`. Unlike a closure it equals another of the same parts, so nothing compiles again."""
+
+    drift: Callable[..., Any]
+    noise: Callable[..., Any] | None
+    dim: int
+    columns: tuple[int, ...]
+
+    def __call__(self, state: Array, t: Array, params: dict[str, Any]) -> Array:
+        x, y = state[: self.dim], state[self.dim :]
+        sigma = params.get("noise", jnp.ones_like(x)) if self.noise is None else self.noise(x, t, params["model"])
+        sigma = jnp.asarray(sigma)
+        forces = jnp.zeros(sigma.shape[-1], state.dtype).at[np.array(self.columns)].set(y)
+        push = sigma * forces if sigma.ndim == 1 else jnp.sum(sigma * forces[None], axis=1)
+        return jnp.concatenate([jnp.asarray(self.drift(x, t, params["model"])) + push, -y / params["tau"]])
+
+
+@dataclasses.dataclass(frozen=True)
+class _ColouredNoise:
+    """σ of `(x, y)`: a function and not a constant, so that a derivative in `tau` takes it in."""
+
+    dim: int
+
+    def __call__(self, state: Array, t: Array, params: dict[str, Any]) -> Array:
+        return jnp.eye(len(state), len(state) - self.dim, -self.dim, state.dtype) / params["tau"]
+
+
 def _double_well(x: Array, t: Array, params: dict[str, Array]) -> Array:
     return x - x**3 + params["tilt"]
 
@@ -63,3 +180,21 @@ def _inverted_van_der_pol(state: Array, t: Array, params: dict[str, Array]) -> A
 def _maier_stein(state: Array, t: Array, params: dict[str, Array]) -> Array:
     x, y = state
     return jnp.array([x - x**3 - params["beta"] * x * y**2, -(1 + x**2) * y])
+
+
+def _inertial_duffing(state: Array, t: Array, params: dict[str, Array]) -> Array:
+    x, v = state
+    return jnp.array([v, x - x**3 - params["damping"] * v])
+
+
+def _josephson_junction(state: Array, t: Array, params: dict[str, Array]) -> Array:
+    phase, voltage = state
+    return jnp.array([voltage, params["bias"] - jnp.sin(phase) - params["damping"] * voltage])
+
+
+def _toggle_switch(x: Array, t: Array, params: dict[str, Array]) -> Array:
+    return params["alpha"] / (1 + jnp.maximum(x[::-1], 0) ** params["hill"]) - x
+
+
+def _logistic_map(x: Array, params: dict[str, Array]) -> Array:
+    return params["r"] * x * (1 - x)

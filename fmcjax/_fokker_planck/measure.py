@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel, logsumexp, roots_legendre
+from scipy.special import exprel, roots_legendre
 
 from fmcjax._fokker_planck.mesh import product
 from fmcjax._fokker_planck.propagator import Propagator
@@ -51,7 +51,7 @@ def measure(propagator: Propagator, field: np.ndarray, steepest: np.ndarray) -> 
         masses = (inner + step.layers.log_shape(groups[0])).reshape([len(values) for values in axes])
         for rule in rules:
             masses = np.logaddexp.reduceat(np.moveaxis(masses, 0, -1) + rule.log_weights, rule.starts, axis=-1)
-        total = logsumexp(masses)
+        total = np.logaddexp.reduce(masses, axis=None)
         densities.append(masses - total - np.log(grid.widths).sum())
         fluxes = [np.empty(0)]
         for edge, group, values in zip(edges, groups[1:], outer, strict=True):

@@ -40,10 +40,11 @@ class Motion:
 
     def _in_batches(self, function: Callable[..., Any], x: np.ndarray, *numbers: Any) -> list[np.ndarray]:
         count = len(x)
-        arrays = [x, *(np.broadcast_to(np.asarray(number, float), count) for number in numbers)]
+        # A time that all points share stays a scalar, so that the drive is evaluated once and not for each.
+        arrays = [np.asarray(value, float) for value in (x, *numbers)]
         batches = np.arange(-(-count // _BATCH) * _BATCH).reshape(-1, _BATCH) % count
         with float64_on_host():
-            parts = [function(self._constants, *(array[rows] for array in arrays)) for rows in batches]
+            parts = [function(self._constants, *(a[rows] if a.ndim else a for a in arrays)) for rows in batches]
         return [np.concatenate([np.asarray(part) for part in field])[:count] for field in zip(*parts, strict=True)]
 
 
@@ -65,7 +66,7 @@ def _field(constants: Constants, x: Array, t: Array, column: int | slice | None)
 
 
 @jax.jit
-@functools.partial(jax.vmap, in_axes=(None, 0, 0))
+@functools.partial(jax.vmap, in_axes=(None, 0, None))
 def _terms(constants: Constants, x: Array, t: Array) -> tuple[Array, Array]:
     return _field(constants, x, t, None), _field(constants, x, t, slice(None))
 
@@ -77,7 +78,7 @@ def _carry(constants: Constants, x: Array, t: Array, span: Array, column: int | 
         divergence = sum(derivative(unit)[axis] for axis, unit in enumerate(jnp.eye(len(velocity))))
         return jnp.append(velocity, divergence)
 
-    def follow(x: Array, t: Array, h: Array) -> Array:
+    def follow(x: Array, h: Array) -> Array:
         # The stages of Runge and Kutta's rule as a loop, so that the model is compiled once and not four times.
         def stage(index: Array, carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             base, total, previous = carried
@@ -89,5 +90,5 @@ def _carry(constants: Constants, x: Array, t: Array, span: Array, column: int | 
         first = jnp.append(x, 0.0)
         return lax.fori_loop(0, 4 * _SUBSTEPS, stage, (first, first, jnp.zeros_like(first)))[1]
 
-    ends = jax.vmap(follow)(x, t, span / _SUBSTEPS)
+    ends = jax.vmap(follow, (0, 0 if span.ndim else None))(x, span / _SUBSTEPS)
     return ends[:, :-1], ends[:, -1]

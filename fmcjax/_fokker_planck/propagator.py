@@ -14,7 +14,9 @@ from fmcjax._fokker_planck.motion import Motion
 from fmcjax._fokker_planck.problem import Problem, extent
 from fmcjax._fokker_planck.sinks import Sinks, blurred_cores
 
-_OVERHEAD = 100_000  # The work that a step costs on a mesh of no size.
+# Work is counted in terms of a sparse product, and not in seconds, so that the answer is the same on any machine.
+_STEP_OVERHEAD = 1e5
+_BUILD_OVERHEAD, _BUILD_PER_NODE = 3e6, 1e3
 
 
 class Step(NamedTuple):
@@ -70,7 +72,8 @@ class Propagator:
         for edge in last.layers.edges:
             self.exits |= edge.distance(last.places) < 3 * mesh.spacing[edge.axis]
         self.exits &= self.inside
-        self.work = count * (_OVERHEAD + 4 * step.transport.matrix.nnz + sum(sweep.work for sweep in step.sweeps))
+        self.work_to_build = count * (_BUILD_OVERHEAD + _BUILD_PER_NODE * mesh.size)
+        self.work = count * (_STEP_OVERHEAD + 4 * step.transport.matrix.nnz + sum(sweep.work for sweep in step.sweeps))
 
     def advance(self, step: Step, field: np.ndarray) -> np.ndarray:
         floor = self.problem.floor

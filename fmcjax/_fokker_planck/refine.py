@@ -17,8 +17,7 @@ from fmcjax._fokker_planck.relax import LEAST_DEPTH, Relaxed, error_scale, first
 
 TOLERANCE = 0.02  # For the rms error of ln ρ, and for the error of the rate's logarithm.
 _AIM = 0.003  # Worth going on to while that is cheap.
-# Work is counted in terms of a sparse product, and not in seconds, so that the answer is the same on any machine.
-_CHEAP_WORK = 1e9
+_CHEAP_WORK = 1e9  # In the propagator's units, of a nanosecond or two.
 _MOST_WORK = 1e11
 _MOST_STORED = 2e6  # Nodes times the steps in a period: some 2 GB.
 _LONGEST_REACH = {1: 200.0, 2: 35.0}  # By dimension. A plane sums the Gaussian itself, which underflows beyond.

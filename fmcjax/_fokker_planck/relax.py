@@ -69,7 +69,7 @@ def relax(propagator: Propagator, field: np.ndarray, budget: float) -> Relaxed:
         # Nodes that had no say in the mixture may still be changing fast, and are not thrown far by it.
         leap = np.clip(mixture @ (np.array(outputs)[:-1] - result), -1, 1)
         settled = max(np.linalg.norm(changes[-1]), np.linalg.norm(leap[matters] * weights)) < _SETTLED
-        work = rounds * laps * propagator.work
+        work = propagator.work_to_build + rounds * laps * propagator.work
         if settled or work > budget:
             break
         field = result + leap

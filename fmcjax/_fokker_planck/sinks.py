@@ -7,7 +7,7 @@ fraction of the attractor's width instead. Whatever comes that close is absorbed
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, ndtr
+from scipy.special import ndtr
 
 from fmcjax._core.attractor import separation
 from fmcjax._core.basins import core_cells, turns
@@ -27,7 +27,7 @@ class Sinks(NamedTuple):
         """The log of the rate at which each core absorbs a density given at the nodes."""
         total = self.losses.sum(axis=0)
         taken = self.losses * -np.expm1(-total) / (total + 1e-300)
-        log_fraction = logsumexp(log_density + np.log(taken), axis=1) - logsumexp(log_density)
+        log_fraction = np.logaddexp.reduce(log_density + np.log(taken), axis=1) - np.logaddexp.reduce(log_density)
         fraction = max(np.exp(log_fraction).sum(), 1e-300)
         return log_fraction + np.log(-np.log1p(-fraction) / fraction / dt)
 
