@@ -18,7 +18,7 @@ _CELLS, _CELLS_WITH_A_DRIVE, _PHASES = (240, 120, 36), (240, 64, 20), 32
 # How deep to go where the basin has no boundary and the caller named no depth.
 _DEPTH = 30.0
 # An edge that walkers escape through lies this many standard deviations beyond the basin, so that few would return.
-_CLEARANCE = 4.0
+_CLEARANCE = 5.0
 _GROWTH = 0.5
 _MOST_SURVEYS = 16
 
@@ -27,7 +27,9 @@ def choose_grid(
     system: System, attractors: list[Attractor], settings: Settings, on_stage: Callable[[], object]
 ) -> tuple[Grid, float | None, int]:
     """The grid, the depth at which to stop if no escape will end the climb, and the walker-steps spent."""
-    open_ended = settings.depth is None and len(attractors) == 1 and not _has_boundary(system, attractors[0], settings.D)
+    open_ended = (
+        settings.depth is None and len(attractors) == 1 and not _has_boundary(system, attractors[0], settings.D)
+    )
     depth = _DEPTH if open_ended else None
     grid, steps, named = first_guess(system, attractors, settings), 0, len(attractors)
     rough = dataclasses.replace(settings, reinjection="measured")
@@ -64,7 +66,9 @@ def _grid(system: System, box: np.ndarray) -> Grid:
     unit = 10.0 ** np.floor(np.log10(box[1] - box[0]) - 1.5)
     cells = (_CELLS_WITH_A_DRIVE if driven else _CELLS)[system.dim - 1]
     bounds = zip(np.floor(box[0] / unit) * unit, np.ceil(box[1] / unit) * unit, strict=True)
-    return Grid([(float(f"{low:.14g}"), float(f"{high:.14g}"), cells) for low, high in bounds], _PHASES if driven else None)
+    return Grid(
+        [(float(f"{low:.14g}"), float(f"{high:.14g}"), cells) for low, high in bounds], _PHASES if driven else None
+    )
 
 
 def _has_boundary(system: System, attractor: Attractor, D: float) -> bool:
@@ -93,7 +97,9 @@ def _tight_edges(found: Survey, attractors: list[Attractor]) -> np.ndarray:
         cells = cells if fine.phases is None else cells[cells[:, -1] == phase, :-1]
         x = np.array(fine.axes)[:, 0] + (cells[:: -(-len(cells) // 64)] + 0.5) * fine.widths
         inward = x.copy()
-        inward[:, axis] += (1 - 2 * side) * min(_CLEARANCE * sampler.attractor.spread[axis] * np.sqrt(D), np.ptp(fine.axes[axis][:2]) / 4)
+        inward[:, axis] += (1 - 2 * side) * min(
+            _CLEARANCE * sampler.attractor.spread[axis] * np.sqrt(D), np.ptp(fine.axes[axis][:2]) / 4
+        )
         t = (phase + 0.5) / (fine.phases or 1) * (system.period or 0.0)
         probes = np.concatenate([x, inward])
         tight[side, axis] = any(returning(system, None, attractor, D, probes, t).any() for attractor in attractors)

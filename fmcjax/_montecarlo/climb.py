@@ -78,7 +78,9 @@ class Sampler:
         running: int | None = None,
         traced: bool = False,
         target: Callable[..., Any] | None = None,
+        lines: np.ndarray | None = None,
     ) -> None:
+        self.lines = lines  # A depth for each bin, whose smooth level lines stand in for the climb's own sets.
         self.system, self.attractor, self.settings, self.plan, self.layout = system, attractor, settings, plan, layout
         self.stream, self.traced, self.fine = stream, traced, plan.fine
         # A survey runs few replicas and repeats their counts, so that it compiles nothing of its own.
@@ -210,6 +212,8 @@ class Sampler:
             depth = smooth_depth(climb.depth, float(ladder.resolved))
             zones = Zones(table, depth.astype(self.dtype), self.dtype.type(climb.level), self.dtype.type(np.inf))
             replicas = self._on_level_line(climb, depth)
+        if self.lines is not None:
+            zones = Zones(table, *cast((self.lines, -np.inf if first else climb.level, level), self.dtype))
         if settings.margin and not first and advance and not cautions:
             cautions = lines_too_close(self.plan, climb.depth, climb.level, settings)
         shortfall = np.maximum(level - np.minimum(climb.depth, 1e30), 0) if isinstance(self.system, Map) else None
@@ -244,7 +248,7 @@ class Sampler:
 
     def _on_level_line(self, climb: Climb, depth: np.ndarray) -> Any:
         replicas = self.layout.fetch(climb.replicas)
-        seeds = np.random.default_rng(self.keys(climb)).spawn(len(replicas))
+        seeds = np.random.default_rng(self.keys(climb).ravel()).spawn(len(replicas))
         rule = self.settings.reinjection
         pools = [
             level_line_pool(self.system, self.plan, depth, climb.level, rule, replica.pool, seed)

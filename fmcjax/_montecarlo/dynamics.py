@@ -10,6 +10,7 @@ from jax import Array
 
 from fmcjax._core import equation
 from fmcjax._core.model import Map, System
+from fmcjax._montecarlo import kicks
 from fmcjax._montecarlo.sines import with_polynomial_sines
 
 # Up to this dimension each component is its own array over walkers, which XLA compiles to much faster loops.
@@ -60,17 +61,27 @@ class Dynamics:
         return None if tick is None else jnp.where(tick + 1 > self.ticks_per_period, 0.5, tick + 1)
 
 
-def step(dynamics: Dynamics, x: State, tick: Array | None, normals: Array) -> State:
+def draw_normals(dynamics: Dynamics, key: Array, count: Array, walker: Array) -> State:
+    """The standard normal numbers of some walkers at some steps. Many columns share an axis before the walkers'."""
+    columns = dynamics.columns
+    if columns <= _SPLIT_UP_TO:
+        streams: State = tuple(walker * columns + column for column in range(columns))
+    else:
+        streams, count = walker * columns + jnp.arange(columns, dtype=jnp.int32)[:, None], count[..., None]
+    return jax.tree.map(lambda stream: kicks.normal(key, count, stream).astype(dynamics.dt.dtype), streams)
+
+
+def step(dynamics: Dynamics, x: State, tick: Array | None, normals: State) -> State:
     """The state one step later, given the step's standard normal numbers."""
     return with_polynomial_sines(_iterate if isinstance(dynamics.system, Map) else _heun)(dynamics, x, tick, normals)
 
 
-def score_increment(dynamics: Dynamics, x: State, tick: Array | None, normals: Array) -> tuple[Array, ...]:
+def score_increment(dynamics: Dynamics, x: State, tick: Array | None, normals: State) -> tuple[Array, ...]:
     """The derivative of the step's log-likelihood, `(σ⁺ ∂b/∂θ) · dW / sqrt(2 D)`, for each scored leaf θ."""
     return with_polynomial_sines(_score_increment)(dynamics, x, tick, normals)
 
 
-def _heun(dynamics: Dynamics, x: State, tick: Array | None, normals: Array) -> State:
+def _heun(dynamics: Dynamics, x: State, tick: Array | None, normals: State) -> State:
     def increment(y: State, t: Array) -> State:
         kick = _kick(dynamics, y, t, normals)
         return jax.tree.map(lambda b, k: b * dynamics.dt + k, split(_stratonovich_drift(dynamics, join(y), t)), kick)
@@ -81,7 +92,7 @@ def _heun(dynamics: Dynamics, x: State, tick: Array | None, normals: Array) -> S
     return jax.tree.map(lambda y, a, b: y + 0.5 * (a + b), x, first, second)
 
 
-def _iterate(dynamics: Dynamics, x: State, tick: None, normals: Array) -> State:
+def _iterate(dynamics: Dynamics, x: State, tick: None, normals: State) -> State:
     t = dynamics.time(tick)
     return jax.tree.map(jnp.add, split(equation.drift(dynamics.system, join(x), t)), _kick(dynamics, x, t, normals))
 
@@ -95,24 +106,24 @@ def _stratonovich_drift(dynamics: Dynamics, x: Array, t: Array) -> Array:
     return drift
 
 
-def _kick(dynamics: Dynamics, x: State, t: Array, normals: Array) -> State:
+def _kick(dynamics: Dynamics, x: State, t: Array, normals: State) -> State:
     sigma = equation.noise(dynamics.system, join(x), t) * dynamics.kick_size
     columns = dynamics.system._noisy_columns
     if sigma.ndim == 2:
         return _product(sigma[:, columns], normals)
     if isinstance(x, tuple):
         return tuple(sigma[i] * normals[columns.index(i)] if i in columns else 0 * sigma[i] for i in range(len(x)))
-    return sigma * normals if len(columns) == len(x) else sigma * jnp.zeros_like(x).at[columns,].set(normals)
+    return sigma * (join(normals) if len(columns) == len(x) else jnp.zeros_like(x).at[columns,].set(join(normals)))
 
 
-def _product(matrix: Array, vector: Array) -> State:
+def _product(matrix: Array, vector: State) -> State:
     """Small products are written out, so that they fuse with the rest of the step."""
     if max(matrix.shape) > _SPLIT_UP_TO:
-        return split(jnp.matmul(matrix, vector))
+        return split(jnp.matmul(matrix, join(vector)))
     return tuple(sum((row[j] * vector[j] for j in range(1, len(row))), row[0] * vector[0]) for row in matrix)
 
 
-def _score_increment(dynamics: Dynamics, x: State, tick: Array | None, normals: Array) -> tuple[Array, ...]:
+def _score_increment(dynamics: Dynamics, x: State, tick: Array | None, normals: State) -> tuple[Array, ...]:
     leaves, structure = jax.tree.flatten(dynamics.system.params)
     push = _product(dynamics.noise_inverse.T * (dynamics.dt / dynamics.kick_size), normals)
 
@@ -123,4 +134,4 @@ def _score_increment(dynamics: Dynamics, x: State, tick: Array | None, normals: 
         drift = split(equation.drift(system, join(x), dynamics.time(tick)))
         return jax.tree.reduce(jnp.add, jax.tree.map(lambda b, p: jnp.sum(b * p), drift, push))
 
-    return jax.grad(work)(tuple(jnp.asarray(leaves[i], normals.dtype) for i in dynamics.scored))
+    return jax.grad(work)(tuple(jnp.asarray(leaves[i], dynamics.dt.dtype) for i in dynamics.scored))

@@ -4,14 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 
 
-def computed_once(value: Array, counter: Array) -> Array:
-    """`value`, stored where XLA would compute it again inside each of its users. `counter` is any traced count.
+def computed_once(value: Array) -> Array:
+    """`value`, stored where XLA would compute it again inside each of its users.
 
-    XLA drops `lax.optimization_barrier` before it fuses, but never repeats a division. Dividing by a 1 that it
-    cannot see through is exact, for integers below 2²⁴ too.
+    XLA drops `lax.optimization_barrier` before it fuses, but never repeats a division. It cannot see through a
+    divisor that is 1 for all but NaN, and the quotient is exact, for integers below 2²⁴ too.
     """
     real = value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(jnp.float32)
-    return (real / (counter >= 0).astype(real.dtype)).astype(value.dtype)
+    return (real / (real == real).astype(real.dtype)).astype(value.dtype)
 
 
 def gather(values: Array, index: Array) -> Array:

@@ -79,7 +79,7 @@ def sample_paths(
         doubt = f"No paths were found. {climb.trouble or 'No walker can reach their target within the grid.'}"
         return dataclasses.replace(result, steps=steps, converged=False, messages=(doubt, *result.messages)), (doubt,)
 
-    chosen, random = [], np.random.default_rng(sampler.keys(climb))
+    chosen, random = [], np.random.default_rng(sampler.keys(climb).ravel())
     for line in lines:
         chosen.append(random.permutation(len(line[-1].x))[:share])
     replica = np.repeat(np.arange(len(lines)), [len(rows) for rows in chosen])
@@ -94,7 +94,9 @@ def sample_paths(
     paths = replay(sampler, stages, weights, replica)
     paths = dataclasses.replace(
         paths,
-        **jax.device_put(cast({n: v for n, v in vars(paths).items() if isinstance(v, np.ndarray)}, result.log_density.dtype)),
+        **jax.device_put(
+            cast({n: v for n, v in vars(paths).items() if isinstance(v, np.ndarray)}, result.log_density.dtype)
+        ),
     )
     doubts = () if paths.converged else ("Some paths have gaps: the motion is too chaotic to be played again exactly.",)
     return dataclasses.replace(result, paths=paths, steps=steps, messages=(*doubts, *result.messages)), doubts

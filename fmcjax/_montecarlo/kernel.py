@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from fmcjax._montecarlo import kicks
 from fmcjax._montecarlo.bins import IDLE, Bins, locate, wrap
-from fmcjax._montecarlo.dynamics import Dynamics, score_increment, step
+from fmcjax._montecarlo.dynamics import Dynamics, State, draw_normals, score_increment, step
 from fmcjax._montecarlo.fusion import computed_once
 from fmcjax._montecarlo.pool import Pool, Walkers, choose, empty_like, record
 from fmcjax._montecarlo.zones import ABSORBING, BEYOND, FLAG_BITS, INJECTED, INSIDE, Zones
@@ -89,8 +89,8 @@ def run_stage(
         offsets, slack = shared_draws(key, steps, choices)
         # The tail of the queue holds waiting walkers, so pointing there ends the injection.
         offsets = jnp.where((counts.blocks < stop) & (choices > 0), offsets, queue.number - width)
-        normals = kicks.normal(key, steps[:, None], jnp.arange(width, dtype=jnp.int32), dynamics.columns)
-        draws = (steps, offsets, *(array.astype(dynamics.dt.dtype) for array in (slack, normals)))
+        normals = draw_normals(dynamics, key, steps[:, None], jnp.arange(width, dtype=jnp.int32))
+        draws = (steps, offsets, slack.astype(dynamics.dt.dtype), normals)
         advance = functools.partial(_advance, dynamics, bins, zones, queue, reflect)
         no_bits = jnp.zeros(width, jnp.uint32)
         (last, beyond, injected), trail = lax.scan(advance, (carry.walkers, no_bits, no_bits), draws)
@@ -100,7 +100,7 @@ def run_stage(
         chosen = ~beyond if record_band else beyond & (injected | ~was_beyond)
         counted = counts.blocks >= schedule.warm
         crossings = record(carry.crossings, trail, jnp.where(counted, chosen, no_bits), steps[0], key)
-        index = trail.code >> FLAG_BITS
+        index = trail.bin
         trials = jnp.where(schedule.plain, width * BLOCK, jnp.sum(lax.population_count(injected), dtype=jnp.int32))
         counts = Counts(
             visits=_add(counts.visits, index.ravel(), counted.astype(jnp.int32)),
@@ -135,7 +135,7 @@ def shared_draws(key: Array, steps: Array, choices: Array) -> tuple[Array, Array
 
 def classed(dynamics: Dynamics, bins: Bins, zones: Zones, walkers: Walkers) -> Walkers:
     """The same states, with the flags of these zones."""
-    index = walkers.code >> FLAG_BITS
+    index = walkers.bin
     flags = jax.vmap(functools.partial(zones.flags, bins, dynamics), -1)(index, walkers.x, walkers.tick)
     return walkers._replace(code=index << FLAG_BITS | flags)
 
@@ -170,10 +170,10 @@ def _advance(
     walkers, beyond, injected = carry
     count, offset, slack, normals = draws
 
-    def move(old: Walkers, spare: Walkers, normals: Array) -> Walkers:
-        x = jax.tree.map(lambda part: computed_once(part, count), step(dynamics, old.x, old.tick, normals))
+    def move(old: Walkers, spare: Walkers, normals: State) -> Walkers:
+        x = jax.tree.map(computed_once, step(dynamics, old.x, old.tick, normals))
         tick = dynamics.next_tick(old.tick)
-        index = computed_once(locate(bins, dynamics, x, tick, old.x, slack), count).astype(jnp.int32)
+        index = computed_once(locate(bins, dynamics, x, tick, old.x, slack)).astype(jnp.int32)
         flags = zones.flags(bins, dynamics, index, x, tick)
         gain = score_increment(dynamics, old.x, old.tick, normals) if old.score else ()
         new = Walkers(x, tick, index << FLAG_BITS | flags, jax.tree.map(jnp.add, old.score, gain), old.born)

@@ -40,13 +40,8 @@ def uniform(word: Array) -> Array:
     return ((word >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
 
 
-def normal(key: Array, step: Array, walker: Array, columns: int) -> Array:
-    """Standard normal numbers by Box and Muller's method, on a new axis of length `columns` before the last.
-
-    They reach 6.6 standard deviations. `step` and `walker` broadcast against each other.
-    """
-    step, walker = (jnp.expand_dims(index, -2) for index in jnp.broadcast_arrays(step, walker))
-    column = lax.broadcasted_iota(jnp.int32, (*walker.shape[:-2], columns, walker.shape[-1]), walker.ndim - 2)
-    a, b = random_words(key, step, walker * columns + column)
+def normal(key: Array, step: Array, stream: Array) -> Array:
+    """Standard normal numbers by Box and Muller's method. They reach 6.6 standard deviations."""
+    a, b = random_words(key, step, stream)
     angle = (lax.bitcast_convert_type(b, jnp.int32).astype(jnp.float32) + 0.5) * (math.pi * 2.0**-32)
     return jnp.sqrt(-2 * jnp.log(uniform(a))) * sine_near_zero(angle)

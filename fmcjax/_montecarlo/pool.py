@@ -13,6 +13,7 @@ from jax import Array, lax
 from fmcjax._montecarlo import kicks
 from fmcjax._montecarlo.dynamics import State
 from fmcjax._montecarlo.fusion import computed_once, gather
+from fmcjax._montecarlo.zones import FLAG_BITS
 
 
 class Walkers(NamedTuple):
@@ -27,6 +28,10 @@ class Walkers(NamedTuple):
     @property
     def number(self) -> int:
         return self.code.shape[-1]
+
+    @property
+    def bin(self) -> Any:
+        return self.code >> FLAG_BITS
 
     def take(self, index: Array) -> "Walkers":
         return jax.tree.map(lambda leaf: gather(leaf, index), self)
@@ -68,13 +73,13 @@ def record(pool: Pool, trail: Walkers, chosen: Array, first_step: Array, key: Ar
     def copy_batch(count: Array, stored: Any) -> Any:
         rank = count * batch + jnp.arange(batch, dtype=jnp.int32)
         owner = jnp.searchsorted(ends, rank, side="right", method="scan_unrolled").astype(jnp.int32)
-        owner = computed_once(jnp.minimum(owner, width - 1), count)
+        owner = computed_once(jnp.minimum(owner, width - 1))
         row = _nth_set_bit(gather(chosen, owner), rank - gather(ends - each, owner))
-        entries = steps.take(computed_once(row * width + owner, count))
+        entries = steps.take(computed_once(row * width + owner))
         number = pool.seen + rank
         lottery = kicks.uniform(kicks.random_words(key, number, kicks.LOTTERY)[0]) * (number + 1).astype(jnp.float32)
         slot = jnp.where(number < capacity, number, jnp.minimum(lottery, capacity).astype(jnp.int32))
-        slot = computed_once(jnp.where(rank < ends[-1], slot, capacity), count)
+        slot = computed_once(jnp.where(rank < ends[-1], slot, capacity))
         address = None if pool.address is None else (first_step + row, owner)
         return jax.tree.map(
             lambda old, new: old.at[..., slot].set(new, mode="drop", wrap_negative_indices=False),

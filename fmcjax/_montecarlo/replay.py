@@ -12,9 +12,8 @@ from fmcjax._core.attractor import separation
 from fmcjax._core.basins import turns
 from fmcjax._core.paths import PathEnsemble
 from fmcjax._core.precision import cast
-from fmcjax._montecarlo import kicks
 from fmcjax._montecarlo.climb import Sampler
-from fmcjax._montecarlo.dynamics import Dynamics, join, split, step
+from fmcjax._montecarlo.dynamics import Dynamics, draw_normals, join, split, step
 
 _TIMES = 1024
 # A path begins this many relaxation times before it first crosses the lowest level.
@@ -89,8 +88,8 @@ def _play(dynamics: Dynamics, stage: Segments, start: Array, first: Array, strid
     paths = jnp.arange(len(start))
 
     def one_step(x: Array, tick: Array | None, key: Array, count: Array, walker: Array) -> tuple[Array, Array]:
-        normals = kicks.normal(key, count[None], walker[None], dynamics.columns)[:, 0].astype(x.dtype)
-        return join(step(dynamics, split(x), tick, normals)), normals
+        normals = join(draw_normals(dynamics, key, count[None], walker[None])).reshape(dynamics.columns)
+        return join(step(dynamics, split(x), tick, split(normals))), normals
 
     def advance(done: Array, carry: Any) -> Any:
         x, tick, record = carry

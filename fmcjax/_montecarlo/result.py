@@ -26,17 +26,20 @@ def landscape(campaign: Campaign, dtype: Any) -> tuple[Landscape, tuple[str, ...
     value, error = (np.where(combined.wanted, array, np.nan) for array in with_error(combined.log_density))
     arrays: dict[str, Any] = {"log_density": value, "log_density_stderr": error, "pieces": _pieces(campaign, combined)}
     log_rate, log_rate_stderr = (float(number) for number in with_error(combined.log_rate))
+    escape, notes, cautions = _escape(campaign, combined) if math.isfinite(log_rate) else (None, (), ())
+    unseen = 0.0 if escape else math.nan
     if len(campaign.basins) > 1:
         arrays["log_rates"], arrays["log_rates_stderr"] = with_error(combined.log_rates)
         arrays["log_populations"], arrays["log_populations_stderr"] = with_error(combined.log_populations)
     elif combined.basins[0].log_rate_by_phase is not None:
         by_phase = combined.basins[0].log_rate_by_phase
-        arrays["log_rate_by_phase"], arrays["log_rate_by_phase_stderr"] = with_error(by_phase)
+        arrays["log_rate_by_phase"], arrays["log_rate_by_phase_stderr"] = with_error(by_phase + unseen)
     if settings.scored and (tally := campaign.basins[0].tally) and np.isfinite(value).any():
         arrays |= derivatives(campaign.system, settings.scored, plan, tally, settings.D, value)
+        for name in ("dlog_rate", "dlog_rate_stderr"):
+            arrays[name] = jax.tree.map(lambda leaf: leaf + unseen, arrays[name])
 
     doubts = _doubts(campaign, combined, value)
-    escape, notes, cautions = _escape(campaign, combined) if math.isfinite(log_rate) else (None, (), ())
     cautions += tuple(caution for climb in campaign.climbs for caution in climb.cautions)
     result = Landscape(
         grid=plan.grid,
@@ -47,8 +50,8 @@ def landscape(campaign: Campaign, dtype: Any) -> tuple[Landscape, tuple[str, ...
         messages=(*doubts, *cautions, *notes),
         settings=_settings(campaign),
         escape=escape,
-        log_rate=log_rate,
-        log_rate_stderr=log_rate_stderr,
+        log_rate=log_rate + unseen,
+        log_rate_stderr=log_rate_stderr + unseen,
         steps=campaign.steps,
         **jax.device_put(cast(arrays, dtype)),
     )
@@ -61,7 +64,9 @@ def _pieces(campaign: Campaign, combined: Combined) -> Pieces:
     for own, climb in enumerate(campaign.climbs):
         base = top - np.nanmax(combined.basins[own].log_density[-1]) - combined.log_populations[-1, own]
         for index, stage in enumerate(climb.stages):
-            phi = np.where(np.isfinite(stage.log_density), np.max(climb.stages[0].log_density) - stage.log_density, np.nan)
+            phi = np.where(
+                np.isfinite(stage.log_density), np.max(climb.stages[0].log_density) - stage.log_density, np.nan
+            )
             least = np.nanmin(phi, initial=np.inf)
             levels = stage.level + np.array([0, campaign.settings.margin * (index > 0)])
             rows.append((D * (phi - least), D * (least + base), D * (levels + base), float(stage.steps)))
@@ -92,7 +97,9 @@ def _doubts(campaign: Campaign, combined: Combined, log_density: np.ndarray) -> 
     elif settings.reinjection == "none" and (settings.depth or 0) > float(campaign.climbs[0].ladder.resolved):
         doubts.append("Plain Monte Carlo did not reach phi_max. Raise effort, or use reinjection='measured'.")
     if np.isnan(combined.log_populations[-1]).any() or np.isneginf(combined.log_populations[-1]).any():
-        doubts.append("The walkers did not connect all the attractors in start. Widen the grid to hold the ways between.")
+        doubts.append(
+            "The walkers did not connect all the attractors in start. Widen the grid to hold the ways between."
+        )
     for sampler, basin in zip(campaign.samplers, campaign.basins, strict=True):
         dt, terrain = basin.plan.dt, basin.terrain
         if not isinstance(campaign.system, Map) and terrain.bias(dt) > _WORST_BIAS * slack:
@@ -106,11 +113,16 @@ def _doubts(campaign: Campaign, combined: Combined, log_density: np.ndarray) -> 
     return tuple(dict.fromkeys(doubts))
 
 
-def _escape(campaign: Campaign, combined: Combined) -> tuple[str, tuple[str, ...], tuple[str, ...]]:
+def _escape(campaign: Campaign, combined: Combined) -> tuple[str | None, tuple[str, ...], tuple[str, ...]]:
     """How most walkers escaped, then what to note and what to warn of."""
     named = len(campaign.basins)
-    losses = [basin.log_fluxes[-1] + weight for basin, weight in zip(combined.basins, combined.log_populations[-1], strict=True)]
-    ways = {(own, way): flux for own, loss in enumerate(losses) for way, flux in enumerate(loss) if not 0 < way <= named}
+    losses = [
+        basin.log_fluxes[-1] + weight
+        for basin, weight in zip(combined.basins, combined.log_populations[-1], strict=True)
+    ]
+    ways = {
+        (own, way): flux for own, loss in enumerate(losses) for way, flux in enumerate(loss) if not 0 < way <= named
+    }
     own, way = max(ways, key=lambda pair: ways[pair])
     share = math.exp(ways[own, way] - logsumexp(list(ways.values())))
     if way:
@@ -121,6 +133,8 @@ def _escape(campaign: Campaign, combined: Combined) -> tuple[str, tuple[str, ...
         return "attractor", (note,), ()
     sampler, climb = campaign.samplers[own], campaign.climbs[own]
     if np.isfinite(climb.depth[sampler.absorbing]).any() and edge_is_in_basin(sampler, climb):
+        if sampler.borders(climb)[0] > campaign.depths()[own] + 2 and campaign.settings.reinjection != "none":
+            return None, ("A few walkers reached the grid's edge, beyond phi_max, but not the basin's.",), ()
         caution = (
             "Most walkers leave through an edge that lies inside the basin, so log_rate measures the grid's edge and "
             "not the basin's, and the density is lowered next to it. Widen the grid, or give a lower phi_max."

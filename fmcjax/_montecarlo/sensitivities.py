@@ -63,7 +63,9 @@ def derivatives(
         cells = _mean(*(blocks(plan, binning.field(fine, a)) for a in (means, np.where(alive, log_p, -np.inf))))
         value, error = with_error(-D * (cells.T - cells[(slice(None), *peak)]).T)
         dphi.append(np.where(np.isnan(log_density), np.nan, [value, error]))
-        dlog_rate.append(with_error(_mean(means[:, labels >= 0], log_p[:, labels >= 0]) - _mean(means[:, alive], log_p[:, alive])))
+        dlog_rate.append(
+            with_error(_mean(means[:, labels >= 0], log_p[:, labels >= 0]) - _mean(means[:, alive], log_p[:, alive]))
+        )
     fields = {}
     for name, columns in (("dphi", np.array(dphi)), ("dlog_rate", np.array(dlog_rate))):
         fields[name], fields[name + "_stderr"] = (_like_params(system, scored, columns[:, part]) for part in (0, 1))

@@ -50,7 +50,9 @@ class Settings:
 def checked_settings(system: System, devices: Sequence[Any] | None, **given: Any) -> Settings:
     """`given` holds the keyword arguments of `simulate` that shape the sampling."""
     D = positive_number("D", given["D"])
-    real = {n: positive_number(n, given[n]) for n in ("phi_max", "dt", "tolerance", "level_gap") if given[n] is not None}
+    real = {
+        n: positive_number(n, given[n]) for n in ("phi_max", "dt", "tolerance", "level_gap") if given[n] is not None
+    }
     whole = {n: whole_number(n, given[n]) for n in ("walkers", "effort", "max_steps") if given[n] is not None}
     rule = given["reinjection"]
     if rule not in _RULES:
@@ -62,7 +64,9 @@ def checked_settings(system: System, devices: Sequence[Any] | None, **given: Any
     gap, margin = _levels(given["levels"], real.get("level_gap"), rule, D)
 
     count = 1 if devices is None else len(devices)
-    replicas = -(-_REPLICAS // count) * count if given["replicas"] is None else whole_number("replicas", given["replicas"], 4)
+    replicas = (
+        -(-_REPLICAS // count) * count if given["replicas"] is None else whole_number("replicas", given["replicas"], 4)
+    )
     if replicas % count:
         raise ValueError(f"replicas={replicas} cannot be shared evenly among {count} devices. Give a multiple.")
     on_cpu = (jax.default_backend() if devices is None else devices[0].platform) == "cpu"

@@ -65,7 +65,9 @@ def raise_level(ladder: Ladder, absorbing: Array, rank: Array, level: Array) -> 
     """
     outer = ladder.inside | (rank < level)
     table = ladder.inside * INSIDE + ~outer * BEYOND + absorbing * ABSORBING
-    return ladder._replace(outer=outer, next_level=level), table.at[np.array([BLOWN, IDLE])].set(ABSORBING).astype(jnp.int8)
+    return ladder._replace(outer=outer, next_level=level), table.at[np.array([BLOWN, IDLE])].set(ABSORBING).astype(
+        jnp.int8
+    )
 
 
 @jax.jit
@@ -119,7 +121,9 @@ def with_fluxes(ladder: Ladder, log_flux: Array) -> Ladder:
     rows = 1 - jnp.eye(replicas + 1, replicas, dtype=log_flux.dtype)
     mean = jax.nn.logsumexp(log_flux) - jnp.log(replicas)
     log_weight = jnp.maximum(log_flux - mean, -30)
-    return ladder._replace(log_flux=mean + jnp.log(rows @ jnp.exp(log_weight) / rows.sum(axis=1)), log_weight=log_weight)
+    return ladder._replace(
+        log_flux=mean + jnp.log(rows @ jnp.exp(log_weight) / rows.sum(axis=1)), log_weight=log_weight
+    )
 
 
 def add_tallies(a: Tally | None, b: Tally) -> Tally:
@@ -130,7 +134,7 @@ def add_tallies(a: Tally | None, b: Tally) -> Tally:
     return Tally(a.visits + b.visits, scores, np.logaddexp(a.log_exposure, b.log_exposure))
 
 
-def jackknife_error(rows: np.ndarray) -> np.ndarray:
+def jackknife_error(rows: Any) -> Any:
     """The standard error of the last row, from the rows that leave one replica out; NaN if one alone has it all."""
     with np.errstate(invalid="ignore"):
-        return np.sqrt((len(rows) - 2) * np.var(rows[:-1], axis=0))
+        return ((len(rows) - 2) * rows[:-1].var(axis=0)) ** 0.5

@@ -99,7 +99,7 @@ def _measure(sampler: Sampler, climb: Climb, low: float) -> tuple[float, np.ndar
     pool = sampler.layout.fetch(climb.replicas)[0].pool
     size = min(int(pool.seen), pool.states.number)
     rows = np.linspace(0, size - 1, 64 if sampler.system.dim <= 8 else 8).astype(int)
-    rows = rows[~sampler.absorbing[pool.states.code[rows] >> FLAG_BITS]]
+    rows = rows[~sampler.absorbing[pool.states.bin[rows]]]
     if size == 0 or len(rows) == 0:
         return 0.0, np.zeros(len(fine.shape) + 1)
     x, t = sample_states(sampler, pool.states, rows)

@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fmcjax._montecarlo import kicks
 from fmcjax._montecarlo.bins import Bins, locate
-from fmcjax._montecarlo.dynamics import Dynamics, step
-from fmcjax._montecarlo.fusion import gather
-from fmcjax._montecarlo.kernel import Counts, classed
+from fmcjax._montecarlo.dynamics import Dynamics, State, draw_normals, step
+from fmcjax._montecarlo.fusion import computed_once, gather
+from fmcjax._montecarlo.kernel import Counts
 from fmcjax._montecarlo.pool import Pool, Walkers, choose
 from fmcjax._montecarlo.zones import ABSORBING, BEYOND, FLAG_BITS, Zones
 
@@ -43,55 +44,61 @@ def kicked_pool(
     rounds: Array,
     key: Array,
 ) -> tuple[Archive, Pool]:
-    """Add a stage's band to the archive, and kick each state `rounds` times. `shortfall` is each bin's depth above
-    the next level."""
-    add_key, kick_key, draw_key = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), 3)
-    log_mass = archive.log_flux + jnp.log(band.seen / jnp.maximum(counts.trials, 1)).astype(dynamics.dt.dtype)
-    archive = _with_band(archive, band, log_mass, add_key)
-    sources = classed(dynamics, bins, zones, archive.states)
-    radius = jnp.sqrt(2 * jnp.maximum(gather(shortfall, sources.code >> FLAG_BITS), 0))
-    log_source = jnp.where(sources.code & ABSORBING == 0, archive.log_mass, -jnp.inf)
+    """Add a stage's band to the archive, and kick each of its states `rounds` times.
+
+    `shortfall` is how far each bin lies below the next level, in ln ρ.
+    """
+    number, dtype = archive.states.number, dynamics.dt.dtype
+    slots = jnp.arange(number, dtype=jnp.int32)
+    # Rows of addresses: 0 for the archive, 1 for the final draw, and three for each round.
+    log_mass = archive.log_flux + jnp.log(band.seen / jnp.maximum(counts.trials, 1)).astype(dtype)
+    archive = _with_band(archive, band, log_mass, kicks.random_words(key, 0, slots))
+    sources = archive.states
+    radius = jnp.sqrt(2 * gather(shortfall, sources.bin) + (dynamics.columns - 1))
+    log_source = jnp.where(sources.code & ABSORBING == 0, archive.log_mass - archive.log_flux, -jnp.inf)
 
     def kick_all(count: Array, carry: tuple[Walkers, Array]) -> tuple[Walkers, Array]:
-        kept, log_total = carry
-        tilt_key, keep_key = jax.random.split(jax.random.fold_in(kick_key, count))
-        normals, log_ratio = _tilted_normals(tilt_key, radius, dynamics.columns)
-        x = jax.vmap(lambda x, z: step(dynamics, x, None, z), -1, -1)(sources.x, normals)
-        index = jax.vmap(lambda x: locate(bins, dynamics, x, None), -1)(x).astype(jnp.int32)
-        landed = Walkers(x, None, index << FLAG_BITS)
-        log_weight = jnp.where(gather(zones.table, index) & BEYOND != 0, log_source + log_ratio, -jnp.inf)
-        log_total = jnp.logaddexp(log_total, log_weight)
-        keep = jax.random.uniform(keep_key, radius.shape, radius.dtype) < jnp.exp(log_weight - log_total)
-        return choose(keep, landed, kept), log_total
+        kept, total = carry
+        tilt, keep = map(kicks.uniform, kicks.random_words(key, 3 * count + 4, slots))
+        natural = jax.tree.map(computed_once, draw_normals(dynamics, key, 3 * count[None] + 2, slots))
+        length = jnp.abs(radius + kicks.normal(key, 3 * count + 3, slots))
+        normals, log_ratio = _tilted(natural, radius, length, tilt > _UNTILTED)
+        x = jax.tree.map(computed_once, jax.vmap(lambda x, z: step(dynamics, x, None, z), -1, -1)(sources.x, normals))
+        index = computed_once(jax.vmap(lambda x: locate(bins, dynamics, x, None), -1)(x)).astype(jnp.int32)
+        weight = computed_once(jnp.exp(log_source + log_ratio))
+        weight = computed_once(jnp.where(gather(zones.table, index) & BEYOND != 0, weight, 0))
+        total += weight
+        return choose(
+            (weight > 0) & (computed_once(keep) * total <= weight), Walkers(x, None, index << FLAG_BITS), kept
+        ), total
 
-    landed, log_weight = lax.fori_loop(0, rounds, kick_all, (sources, jnp.full_like(radius, -jnp.inf)))
-    log_sum, number = jax.nn.logsumexp(log_weight), sources.number
-    edges = jnp.cumsum(jnp.nan_to_num(jnp.exp(log_weight - log_sum)))
-    marks = (jnp.arange(number) + jax.random.uniform(draw_key, minval=0.01, maxval=0.99)) / number * edges[-1]
+    # Each slot keeps one of its own kicks, by weight. Then the slots are resampled to equal weights.
+    landed, weights = lax.fori_loop(jnp.int32(0), rounds, kick_all, (sources, jnp.zeros(number, dtype)))
+    edges = jnp.cumsum(weights)
+    marks = (slots + 0.01 + 0.98 * kicks.uniform(kicks.random_words(key, 1, 0)[0])) / number * edges[-1]
     states = landed.take(jnp.minimum(jnp.searchsorted(edges, marks), number - 1))
-    log_flux = log_sum + jnp.log(archive.bands / (number * rounds)).astype(log_sum.dtype)
-    return archive._replace(log_flux=log_flux), Pool(states, jnp.where(log_sum > -jnp.inf, number, 0).astype(jnp.int32))
+    log_flux = archive.log_flux + jnp.log(edges[-1] / number * archive.bands / rounds).astype(dtype)
+    return archive._replace(log_flux=log_flux), Pool(states, jnp.where(edges[-1] > 0, number, 0).astype(jnp.int32))
 
 
-def _with_band(archive: Archive, band: Pool, log_mass: Array, key: Array) -> Archive:
-    replace_key, pick_key = jax.random.split(key)
-    bands, shape = archive.bands + 1, archive.log_mass.shape
-    replaced = jax.random.uniform(replace_key, shape) * bands < 1
-    fresh = band.states.take(jax.random.randint(pick_key, shape, 0, jnp.maximum(band.size, 1)))
+def _with_band(archive: Archive, band: Pool, log_mass: Array, words: tuple[Array, Array]) -> Archive:
+    bands = archive.bands + 1
+    fresh = band.states.take((words[0] % jnp.maximum(band.size, 1).astype(jnp.uint32)).astype(jnp.int32))
+    replaced = kicks.uniform(words[1]) * bands <= 1
     states, log_masses = choose(replaced, (fresh, log_mass), (archive.states, archive.log_mass))
     return Archive(states, log_masses, bands, archive.log_flux)
 
 
-def _tilted_normals(key: Array, radius: Array, columns: int) -> tuple[Array, Array]:
-    """Kicks in any direction whose length is about `radius`, and the log of their natural over their actual law."""
-    normal_key, length_key, mix_key = jax.random.split(key, 3)
-    natural = jax.random.normal(normal_key, (columns, len(radius)), radius.dtype)
-    norm = jnp.linalg.norm(natural, axis=0)
-    radius = jnp.sqrt(radius**2 + (columns - 1))
-    tilted = jnp.abs(radius + jax.random.normal(length_key, radius.shape, radius.dtype))
-    length = jnp.where(jax.random.uniform(mix_key, radius.shape) < _UNTILTED, norm, tilted)
-    log_chi = jax.scipy.special.xlogy(columns - 1.0, length) - length**2 / 2
-    log_chi -= (columns / 2 - 1) * math.log(2) + math.lgamma(columns / 2)
-    log_folded = jnp.logaddexp(-((length - radius) ** 2) / 2, -((length + radius) ** 2) / 2) - math.log(2 * math.pi) / 2
+def _tilted(natural: State, radius: Array, length: Array, tilt: Array) -> tuple[State, Array]:
+    """Stretch the kicks that `tilt` marks to `length`, a folded normal number about `radius`.
+
+    Also gives the log of each kick's natural density over its actual one.
+    """
+    columns, norm = len(natural), jnp.sqrt(sum(column**2 for column in natural))
+    length = computed_once(jnp.maximum(jnp.where(tilt, length, norm), 1e-20))
+    log_chi = (
+        (columns - 1) * jnp.log(length) - length**2 / 2 - (columns / 2 - 1) * math.log(2) - math.lgamma(columns / 2)
+    )
+    log_folded = jnp.log(1 + jnp.exp(-2 * length * radius)) - (length - radius) ** 2 / 2 - math.log(2 * math.pi) / 2
     log_ratio = -jnp.logaddexp(math.log(_UNTILTED), math.log(1 - _UNTILTED) + log_folded - log_chi)
-    return natural * (length / jnp.maximum(norm, 1e-30)), log_ratio
+    return jax.tree.map(lambda part: part * (length / jnp.maximum(norm, 1e-20)), natural), log_ratio

@@ -1,0 +1,152 @@
+"""Where along a level line the walkers cross it: measured, and by the paper's analytic rule."""
+
+import dataclasses
+from typing import Any
+
+import contourpy
+import jax
+import numpy as np
+from scipy import spatial
+
+from fmcjax._core.basins import named_attractors, other_attractors
+from fmcjax._core.checks import positive_number, warn, whole_number
+from fmcjax._core.grid import Grid
+from fmcjax._core.landscape import Landscape
+from fmcjax._core.model import Model
+from fmcjax._core.problem import check_problem
+from fmcjax._montecarlo import bins as binning
+from fmcjax._montecarlo.climb import GAP, Sampler
+from fmcjax._montecarlo.level_lines import check_rule, level_line_points
+from fmcjax._montecarlo.plan import at_noise, gaussian_terrain, make_plan
+from fmcjax._montecarlo.replicas import local_layout
+from fmcjax._montecarlo.settings import Settings, key_words
+from fmcjax._montecarlo.survey import sample_states
+
+_STREAM = 3
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ReinjectionProbability:
+    """How often each stretch of a level line is crossed, per unit length (or time, with a drive), with a mean of 1.
+
+    `reinjection_probability` has an example.
+
+    Attributes:
+        points: The middle of each stretch, `(x, y)` or `(x, t)`, in order along each branch of the line.
+        branch: Which branch each belongs to.
+        length: Each stretch's share of the line.
+        measured: From the simulation, with its error in `measured_stderr`.
+        analytic: From the paper's rule for small steps, `|σᵀ n|` with `n` the normal.
+        dt: The time step that was measured with.
+    """
+
+    points: np.ndarray
+    branch: np.ndarray
+    length: np.ndarray
+    measured: np.ndarray
+    measured_stderr: np.ndarray
+    analytic: np.ndarray
+    dt: float
+    converged: bool
+
+
+def reinjection_probability(
+    model: Model,
+    landscape: Landscape,
+    phi: float,
+    *,
+    key: jax.Array,
+    dt: float | None = None,
+    stretches: int = 48,
+    effort: float = 8e6,
+) -> ReinjectionProbability:
+    """Measure the reinjection location probability along the line `Φ = phi` of a planar or a driven landscape.
+
+    It climbs the landscape's own smooth level lines up to that one, with `effort` walker-steps a stage, and sorts the
+    outward crossings into about `stretches` parts of the line. The landscape may come from any solver.
+
+    >>> import jax, jax.numpy as jnp, fmcjax as fmc
+    >>> model = fmc.Model(lambda x, t, _: jnp.array([x[1], -x[0] - x[1]]), [0, 0], noise=[0, 1])
+    >>> exact = fmc.solve_hamiltonian(model, fmc.Grid([(-0.6, 0.6, 60)] * 2)).landscape(0.01)
+    >>> line = fmc.reinjection_probability(model, exact, 0.03, key=jax.random.key(0), effort=1e6)
+    >>> bool(line.measured.max() > 3 * line.measured.min())  # Noise on the velocity crosses the line unevenly.
+    True
+    """
+    if not isinstance(landscape, Landscape) or len(landscape.grid.shape) != 2 or not isinstance(model, Model):
+        raise TypeError("reinjection_probability needs a Model and its Landscape on two axes, or one axis and phases.")
+    grid, D = landscape.grid, landscape.D
+    check_problem("reinjection_probability", model, grid)
+    if (model.period is None) != (grid.phases is None):
+        raise ValueError("The level lines of a driven model move, so the landscape needs one axis and phases.")
+    level, stretches = positive_number("phi", phi) / D, whole_number("stretches", stretches, 2)
+    depth = np.asarray(landscape.phi, float) / D
+    if not level < np.nanmax(depth):
+        raise ValueError(f"phi={phi} is above the landscape, which is known up to {np.nanmax(depth) * D:.4g}.")
+    depth = np.nan_to_num(depth, nan=np.nanmax(depth) + 1)
+
+    settings = Settings(D, key_words(key), level, dt and positive_number("dt", dt))
+    own = at_noise(model, named_attractors(model, grid)[0], D)
+    check_rule(model, grid, own, dataclasses.replace(settings, reinjection="analytic"))
+    terrain = gaussian_terrain(model, grid, own, settings)._replace(jumps=np.zeros(2))
+    plan = make_plan(model, grid, [own, *other_attractors(model, grid, [own])], 0, terrain, settings)
+    fine_depth = np.repeat(depth, plan.refinement[-1], axis=-1)
+    sampler = Sampler(
+        model, own, settings, plan, local_layout(), (0, _STREAM), lines=binning.flat(plan.fine, fine_depth, 0)
+    )
+    climb = sampler.begin(0, whole_number("effort", effort))
+    for rung in np.linspace(0, level, int(np.ceil(level / GAP)) + 1)[1:]:
+        climb = climb if climb.trouble else sampler.rise(climb, rung, climb.effort)
+    if climb.trouble:
+        warn(climb.trouble)
+
+    vertices, stretch, branch = _stretches(depth, level, stretches)
+    nearest = spatial.KDTree(vertices)
+
+    def shares(points: np.ndarray, weights: Any = None) -> np.ndarray:
+        totals = np.bincount(stretch[nearest.query(points)[1]], weights, len(branch))
+        return totals / max(totals.sum(), 1e-300)
+
+    points, rules = level_line_points(model, grid, depth, level, 2**21, np.random.default_rng(0))
+    crossed = np.array(
+        [shares(_in_cells(sampler, grid, replica.pool)) for replica in sampler.layout.fetch(climb.replicas)]
+    )
+    length = shares(points, rules["uniform"])
+    kept = length > 0
+    middles = vertices[np.searchsorted(stretch, np.arange(len(branch))) + np.bincount(stretch) // 2]
+    origin, unit = _frame(grid, model)
+    measured, analytic = crossed[:, kept] / length[kept], shares(points, rules["analytic"])[kept] / length[kept]
+    error = measured.std(axis=0, ddof=1) / np.sqrt(len(measured))
+    line = ((origin + middles * unit)[kept], branch[kept], length[kept])
+    return ReinjectionProbability(*line, measured.mean(axis=0), error, analytic, plan.dt, not climb.trouble)
+
+
+def _frame(grid: Grid, model: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The low corner and the size of a cell, with time as the second axis of a driven grid."""
+    low = np.array(grid.axes)[:, 0]
+    return (
+        (low, grid.widths)
+        if grid.phases is None
+        else (np.append(low, 0), np.append(grid.widths, model.period / grid.phases))
+    )
+
+
+def _in_cells(sampler: Sampler, grid: Grid, pool: Any) -> np.ndarray:
+    rows = np.arange(min(int(pool.seen), pool.states.number))
+    x, t = sample_states(sampler, pool.states, rows[~sampler.absorbing[pool.states.bin[rows]]])
+    origin, unit = _frame(grid, sampler.system)
+    return ((x if grid.phases is None else np.column_stack([x, t])) - origin) / unit
+
+
+def _stretches(depth: np.ndarray, level: float, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Close-set points on the line, in cells, the stretch that each belongs to, and each stretch's branch."""
+    centres = [np.arange(n) + 0.5 for n in depth.shape]
+    lines: Any = contourpy.contour_generator(*centres, depth.T, line_type="Separate").lines(level)
+    arcs = [np.append(0, np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1))) for line in lines]
+    total, per_stretch = sum(arc[-1] for arc in arcs), 64
+    vertices, branch = [], []
+    for index, (line, arc) in enumerate(zip(lines, arcs, strict=True)):
+        parts = max(1, round(count * arc[-1] / total))
+        along = (np.arange(parts * per_stretch) + 0.5) / (parts * per_stretch) * arc[-1]
+        vertices.append(np.column_stack([np.interp(along, arc, column) for column in line.T]))
+        branch += [index] * parts
+    return np.concatenate(vertices), np.repeat(np.arange(len(branch)), per_stretch), np.array(branch)

@@ -1,0 +1,219 @@
+"""The sampler's pure steps, for people who build their own loop. They work under `jit`, `vmap` and `lax.scan`.
+
+`simulate` runs these same steps, and also chooses the time step, refines the grid, finds other attractors and checks
+the result. Here all that is the caller's to do: the grid must hold one basin, and resolve Φ to a few D a cell.
+
+>>> import jax, jax.numpy as jnp, fmcjax as fmc
+>>> grid = fmc.Grid([(-1.6, 0.4, 100)])
+>>> def climb(D, key):
+...     def stage(state, key):
+...         return stitch(state, run_stage(state, key, steps=512), gap=2 * D)
+...     first, rest = jax.random.split(key)
+...     state = start(fmc.models.double_well(), grid, D=D, dt=0.02, key=first, replicas=4)
+...     state, pieces = jax.lax.scan(stage, state, jax.random.split(rest, 14))
+...     return log_density(state)[0]
+>>> D = jnp.array([0.01, 0.02])
+>>> result = jax.jit(jax.vmap(climb, (0, None)))(D, jax.random.key(0))
+>>> barrier = D * (result[:, 30] - result[:, 80])  # From x = −1 to x = 0, where escape halves the density.
+>>> bool(jnp.allclose(barrier, 0.25 + D * jnp.log(2), atol=0.01))
+True
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fmcjax._core import equation
+from fmcjax._core.checks import is_traced, positive_number, whole_number
+from fmcjax._core.grid import Grid
+from fmcjax._core.model import Model
+from fmcjax._core.precision import cast, working_dtype
+from fmcjax._core.problem import check_variables
+from fmcjax._montecarlo import bins as binning
+from fmcjax._montecarlo import stitching
+from fmcjax._montecarlo.dynamics import Dynamics
+from fmcjax._montecarlo.kernel import BLOCK, Counts, Schedule
+from fmcjax._montecarlo.plan import check_size, refined
+from fmcjax._montecarlo.replicas import Replica, Task, run_stacked
+from fmcjax._montecarlo.start import first_replica, make_dynamics
+from fmcjax._montecarlo.zones import Zones
+
+__all__ = ["Stage", "State", "log_density", "run_stage", "start", "stitch"]
+
+# A stage gives up on excursions that last this many times longer than its injection.
+_PATIENCE = 100
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class State:
+    """All that a climb carries from stage to stage. It is a pytree of device arrays, of fixed shapes.
+
+    >>> import jax, fmcjax as fmc
+    >>> state = start(fmc.models.double_well(), fmc.Grid([(-1.6, 0.4, 50)]), D=0.02, dt=0.02, key=jax.random.key(0))
+    >>> float(state.level), bool(state.converged)
+    (0.0, True)
+    """
+
+    grid: Grid = dataclasses.field(metadata={"static": True})
+    _dynamics: Dynamics
+    _bins: binning.Bins
+    _ladder: stitching.Ladder
+    _replicas: Replica
+    _table: Array
+    _sound: Array
+
+    @property
+    def level(self) -> Array:
+        """The value of Φ from which the next stage reinjects; 0 before the first, which is plain Monte Carlo."""
+        return self._dynamics.D * self._ladder.level
+
+    @property
+    def converged(self) -> Array:
+        """False once a walker has blown up or been trapped, or a replica has failed to cross a level."""
+        return self._sound
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """What `run_stage` gives to `stitch`; the module's example shows both.
+
+    Attributes:
+        counts: Each replica's histogram, of shape `(replicas, *grid.shape)`.
+        steps: The walker-steps that each replica took.
+    """
+
+    counts: Array
+    steps: Array
+    _counts: Counts
+    _replicas: Replica
+
+
+def start(
+    model: Model,
+    grid: Grid,
+    *,
+    D: Any,
+    dt: Any,
+    key: Array,
+    gap: Any = None,
+    warm_up: int = 1024,
+    walkers: int = 8192,
+    replicas: int = 16,
+) -> State:
+    """Release walkers at `model.start`, let them settle for `warm_up` steps, and find the first level.
+
+    That level lies `gap` above the minimum of Φ; `2 * D` by default. `walkers` are shared among the replicas. With a
+    drive, `dt` is lowered to divide a phase cell. `State` has an example.
+    """
+    if not isinstance(model, Model) or model.start.ndim != 1:
+        raise TypeError("stages needs a Model with one state in start. For a Map or several attractors use simulate.")
+    check_variables(grid, model.dim)
+    if grid.phases is not None and model.period is None:
+        raise ValueError("The grid has phases, so the model needs a period.")
+    check_size(model, grid)
+    D, dt = (value if is_traced(value) else positive_number(name, value) for name, value in (("D", D), ("dt", dt)))
+    replicas = whole_number("replicas", replicas, 2)
+    walkers, warm_up = -(-whole_number("walkers", walkers) // replicas), whole_number("warm_up", warm_up)
+    return _start(
+        cast(model, working_dtype()), D, dt, key, 2 * D if gap is None else gap, warm_up, grid, walkers, replicas
+    )
+
+
+@jax.jit
+def run_stage(state: State, key: Array, steps: Any = 2048) -> Stage:
+    """Reinject for `steps` steps of each walker, then follow the last excursions to their end.
+
+    The first stage has no inside set, so it is plain Monte Carlo. The module has an example.
+    """
+    plain, blocks = ~state._ladder.inside.any(), _blocks(steps)
+    return _run(state, key, Schedule(plain, plain, 0, blocks, ~plain * _PATIENCE * blocks, 2**30), advance=True)
+
+
+@jax.jit
+def stitch(state: State, stage: Stage, gap: Any = None) -> tuple[State, Array]:
+    """Add a stage to the estimate, move up one level, and set the level after it `gap` higher: `2 * D` by default.
+
+    Returns the new state, and the stage's own piece of Φ, in place, with NaN where it has no counts. The module has
+    an example.
+    """
+    D, counts = state._dynamics.D, stage._counts
+    trapped = state._ladder.inside.any() & counts.unfinished.any()
+    state, piece = _stitched(state, stage, 2 * D if gap is None else gap, advance=True)
+    state = dataclasses.replace(state, _sound=state._sound & ~trapped & counts.crossings.all())
+    phi = -D * _on_grid(state, piece.log_probability)
+    return state, jnp.where(jnp.isfinite(phi), phi, jnp.nan)
+
+
+@jax.jit
+def log_density(state: State) -> tuple[Array, Array]:
+    """The estimate so far and its standard error, NaN where unknown. The module has an example."""
+    tally, grid = state._ladder.tally, state.grid
+    rows = _on_grid(state, jnp.where(tally.visits > 0, jnp.log(tally.visits) - tally.log_exposure, -jnp.inf))
+    rows -= jax.nn.logsumexp(rows, range(1, len(grid.axes) + 1), keepdims=True) + np.log(grid.widths).sum().item()
+    error = stitching.jackknife_error(rows)
+    return jnp.where(jnp.isfinite(error), rows[-1], jnp.nan), error
+
+
+@functools.partial(jax.jit, static_argnums=(6, 7, 8))
+def _start(
+    model: Model, D: Any, dt: Any, key: Array, gap: Any, warm_up: Any, grid: Grid, walkers: int, replicas: int
+) -> State:
+    x, t = model.start[None], jnp.zeros(1)
+    if model.period is not None:
+        cell = model.period / (grid.phases or 1)
+        dt = cell / jnp.ceil(cell / dt - 1e-4)
+        # Walkers start at all phases, so that each phase is sampled alike.
+        x, t = jnp.tile(x, (walkers, 1)), jnp.arange(walkers) / walkers * model.period
+    dynamics, inner = make_dynamics(model, D, dt), _with_phases(grid, model)
+    diffusion = jnp.diagonal(equation.diffusion(model, x[0], 0.0))
+    bridge = D * dt * diffusion / grid.widths**2 if grid.coordinates is None else np.zeros(len(grid.axes))
+    bins = cast(binning.Bins.of(inner, bridge), working_dtype())
+    ladder = stitching.first_ladder(replicas, bins.size, 0, working_dtype())
+    ladder, table = stitching.raise_level(ladder, _absorbing(inner), ladder.depth, ladder.level)
+    replica = first_replica(dynamics, bins, x, t, walkers)
+    stacked = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (replicas, *leaf.shape)), replica)
+    state = State(grid, dynamics, bins, ladder, stacked, table, jnp.bool_(True))
+    trial = _run(state, key, Schedule(True, True, _blocks(warm_up), 4, 0, 2**30), advance=False)
+    return _stitched(state, trial, gap, advance=False)[0]
+
+
+def _blocks(steps: Any) -> Array:
+    return jnp.ceil(jnp.asarray(steps) / BLOCK).astype(jnp.int32)
+
+
+def _with_phases(grid: Grid, model: Any) -> Grid:
+    return grid if model.period is None else refined(grid, [1] * (len(grid.axes) + 1))
+
+
+def _absorbing(grid: Grid) -> np.ndarray:
+    return binning.flat(grid, np.zeros(grid.shape, bool), True)
+
+
+def _on_grid(state: State, values: Array) -> Array:
+    return binning.field(_with_phases(state.grid, state._dynamics.system), values).reshape(
+        *values.shape[:-1], *state.grid.shape
+    )
+
+
+def _run(state: State, key: Array, schedule: Schedule, advance: bool) -> Stage:
+    task = Task(state._dynamics, state._bins, Zones(state._table), jax.tree.map(jnp.asarray, schedule), advance)
+    keys = jax.random.bits(key, (len(state._ladder.log_weight), 2), jnp.uint32)
+    report, replicas = run_stacked(task, state._replicas, keys, in_turn=jax.default_backend() == "cpu")
+    steps = report.counts.blocks * (BLOCK * replicas.walkers.number)
+    return Stage(_on_grid(state, report.counts.visits), steps, report.counts, replicas)
+
+
+def _stitched(state: State, stage: Stage, gap: Any, advance: bool) -> tuple[State, stitching.Piece]:
+    absorbing = _absorbing(_with_phases(state.grid, state._dynamics.system))
+    ladder, piece = stitching.stitch(state._ladder, stage._counts, absorbing, 0.0, advance)
+    level = (ladder.level + gap / state._dynamics.D).astype(ladder.level.dtype)
+    ladder, table = stitching.raise_level(ladder, absorbing, ladder.depth, level)
+    sound = state._sound & ~stage._counts.visits[:, binning.BLOWN].any()
+    return dataclasses.replace(state, _ladder=ladder, _replicas=stage._replicas, _table=table, _sound=sound), piece
