@@ -101,19 +101,20 @@ def test_target_from_simulated_paths():
     grid, key = fmc.Grid([(-1.8, 0.6, 120)], phases=32), jax.random.key(0)
     result = fmc.simulate(DUFFING, grid, D=0.01, key=key, paths=256, paths_to=lambda x, t: x[0] > -0.6, progress=False)
     force = control.from_paths(DUFFING, result.paths, [-0.6])
-    assert force.energy == pytest.approx(2 * fmc.optimal_path(DUFFING, [-0.6]).action, rel=1e-3)
+    assert force.energy == pytest.approx(2 * float(fmc.optimal_path(DUFFING, [-0.6]).action), rel=1e-3)
     assert applied(duffing, force).y[0, -1] == pytest.approx(-0.6, abs=1e-4)
 
 
 @pytest.mark.parametrize(
-    ("name", "end", "t_end"), [("duffing", [-0.6], 4.1), ("duffing", [-0.2], 4.1), ("van der pol", [1.5, 0.0], None)]
+    ("name", "end", "t_end"),
+    [("duffing", [-0.6], 4.1), ("duffing", [-0.2], 4.1), pytest.param("van der pol", [1.5, 0.0], None, marks=slow)],
 )
 def test_arrives_at_a_target(name, end, t_end):
     model, equation, _, _ = SYSTEMS[name]
     force = control.from_theory(model, end, t_end=t_end)
     assert force.converged
     assert force.t[-1] == pytest.approx(t_end or 0.0)
-    assert force.energy == pytest.approx(2 * fmc.optimal_path(model, end, t_end=t_end).action, rel=1e-3)
+    assert force.energy == pytest.approx(2 * float(fmc.optimal_path(model, end, t_end=t_end).action), rel=1e-3)
     np.testing.assert_allclose(applied(equation, force).y[:, -1], end, atol=1e-3)
     np.testing.assert_allclose(control.apply(model, force).x[-1], end, atol=1e-4)
 

@@ -78,10 +78,10 @@ def test_gradient_matches_finite_differences(function, point):
     np.testing.assert_allclose(gradient, differences, rtol=1e-3)
 
 
-def test_logarithmic_susceptibility_across_frequencies():
-    omega = np.array([0.3, 1.0, 2.0, 3.0])
-    slopes = [jax.grad(duffing_barrier)(1e-4, float(value)) for value in omega]
-    np.testing.assert_allclose(slopes, -np.sqrt(np.pi * omega / np.sinh(np.pi * omega)), rtol=1e-3)
+@pytest.mark.parametrize("omega", [pytest.param(0.3, marks=slow), 1.0, pytest.param(2.0, marks=slow), 3.0])
+def test_logarithmic_susceptibility_across_frequencies(omega):
+    slope = jax.grad(duffing_barrier)(1e-4, omega)
+    np.testing.assert_allclose(slope, -np.sqrt(np.pi * omega / np.sinh(np.pi * omega)), rtol=1e-3)
 
 
 @pytest.mark.parametrize("double", [False, True])

@@ -50,14 +50,14 @@ def chain(x, t, params):
     [
         (models.double_well(), 0.25),
         (models.driven_duffing(), 0.1999),
-        (models.inverted_van_der_pol(0.25), 0.46425),
+        pytest.param(models.inverted_van_der_pol(0.25), 0.46425, marks=slow),
         (models.inverted_van_der_pol(0.5), 0.66621),
-        (maier_stein(3.0), 0.25),
+        pytest.param(maier_stein(3.0), 0.25, marks=slow),
         (maier_stein(5.0), 0.24154),
         (maier_stein(10.0), 0.17002),
         pytest.param(EXACT["inertial"][0], 0.25, marks=slow),
         pytest.param(fmc.Model(rings, [1.0, 0.0], 0.0), 9 / 16, marks=slow),
-        (fmc.Model(rings, [1.0, 0.0], 0.5), 9 / 16),
+        pytest.param(fmc.Model(rings, [1.0, 0.0], 0.5), 9 / 16, marks=slow),
     ],
     ids=["well", "duffing", "vdp0.25", "vdp0.5", "ms3", "ms5", "ms10", "inertial", "rings", "sheared rings"],
 )
@@ -103,11 +103,14 @@ def test_escape_ends_at_the_time_given_and_costs_the_same():
     assert path.x[-1, 0] == pytest.approx(0.05 * (np.sin(-20.0) - np.cos(-20.0)), abs=1e-3)
 
 
-@pytest.mark.parametrize(("end", "phi"), [(-2.0, 2.25), (-1.0, 0.0), (-0.5, 0.140625), (0.0, 0.25), (0.5, 0.25)])
+@pytest.mark.parametrize(
+    ("end", "phi"), [(-2.0, 2.25), (-1.0, 0.0), (-0.5, 0.140625), pytest.param(0.0, 0.25, marks=slow), (0.5, 0.25)]
+)
 def test_double_well_is_flat_beyond_the_saddle(end, phi):
     assert action(models.double_well(), end) == pytest.approx(phi, rel=1e-5)
 
 
+@slow
 def test_driven_plateau_beyond_the_boundary_is_the_barrier():
     model = models.driven_duffing()
     assert action(model, [0.5], t_end=1.0) == pytest.approx(action(model), rel=1e-5)
@@ -144,12 +147,17 @@ def test_control_drives_the_system_along_the_path():
 
     np.testing.assert_allclose(solve_ivp(velocity, t[[0, -1]], x[0], t_eval=t, rtol=1e-8, atol=1e-10).y.T, x, atol=1e-3)
     assert not u[:, 0].any()
-    assert np.trapezoid(u[:, 1] ** 2, t) / 4 == pytest.approx(path.action, rel=1e-3)
+    assert np.trapezoid(u[:, 1] ** 2, t) / 4 == pytest.approx(float(path.action), rel=1e-3)
 
 
 @pytest.mark.parametrize(
     "units",
-    [{"length": 1e-6}, {"length": 1e4, "rate": 1e3}, {"length": np.array([1e-6, 1e4]), "rate": 1e-3}, {"centre": 1e6}],
+    [
+        pytest.param({"length": 1e-6}, marks=slow),
+        pytest.param({"length": 1e4, "rate": 1e3}, marks=slow),
+        {"length": np.array([1e-6, 1e4]), "rate": 1e-3},
+        {"centre": 1e6},
+    ],
     ids=["small", "large and fast", "mixed and slow", "far"],
 )
 def test_units_do_not_matter(units):
@@ -204,10 +212,13 @@ def test_result_is_a_pytree_in_the_callers_precision():
     assert repr(path) == f"OptimalPath(action=0.140625, x of shape {path.x.shape}, converged=True)"
 
 
+@slow
 def test_an_end_that_the_noise_cannot_reach_is_not_converged():
     model = fmc.Model(rescaled_maier_stein, [-1.0, 0.0], maier_stein().params, noise=[1.0, 0.0])
     with pytest.warns(fmc.TrustWarning, match="no path was found that arrives"):
-        assert not fmc.optimal_path(model, [-0.8, 0.2]).converged
+        path = fmc.optimal_path(model, [-0.8, 0.2])
+    assert not path.converged
+    assert np.isnan(path.action)
 
 
 @pytest.mark.parametrize(

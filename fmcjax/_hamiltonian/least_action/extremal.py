@@ -27,6 +27,8 @@ FULL = Effort(saving=1e-12, miss=1e-7, iterations=200, slack=1e-5)
 _SOFTEST = 1e3
 _STIFFEST = 1e11
 
+UNREACHED = "no path was found that arrives, and the noise may be unable to take the system there"
+
 
 @dataclasses.dataclass(frozen=True)
 class Extremal:
@@ -76,9 +78,6 @@ def relax(origin: Origin, guess: Extremal, effort: Effort) -> Extremal | None:
     if not arrived:
         return found.doubted(UNREACHED)
     return found if stationary else found.doubted("Newton's method found no minimum, as happens where b has a kink")
-
-
-UNREACHED = "no path was found that arrives, and the noise may be unable to take the system there"
 
 
 def hamiltonian(origin: Origin, path: Path) -> float:

@@ -6,6 +6,7 @@ The sweep succeeds only where the second variation is positive, so it cannot set
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -51,7 +52,7 @@ class _Policy(NamedTuple):
 
 
 def steer(origin: Origin, guess: Path, spring: Spring, weights: np.ndarray) -> Path | None:
-    """A forced trajectory close to a guess that need not be one. `weights` price the distance from it, per unit time."""
+    """A forced trajectory close to a guess that need not be one. `weights` price the distance, per unit time."""
     policy = _expand(origin, guess, spring._replace(force=0 * spring.force), weights, damping=1.0, descending=False)
     return None if policy is None else _apply(origin, guess, policy, 1.0)
 
@@ -142,7 +143,8 @@ def _apply(origin: Origin, path: Path, policy: _Policy, fraction: float) -> Path
     return Path(path.t, np.concatenate(states)[: len(path.t)], np.concatenate(forces)[: len(path.u)], policy.p, lag)
 
 
-@jax.jit
+# Compiling this takes longer than most searches, and optimising it further gains little.
+@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
 def _backward(system: System, value: Any, weights: Array, damping: Array, descending: Array, *rows: Array) -> Any:
     dim = system.dim
 

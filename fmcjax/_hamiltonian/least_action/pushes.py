@@ -6,6 +6,7 @@ Nothing here needs to know what the boundary is made of.
 """
 
 import dataclasses
+import itertools
 from typing import Any
 
 import jax
@@ -38,9 +39,18 @@ class Pushes:
         origin = self.basin.origin
         return scheme.follow(origin.system, origin.at(self.t[0] + self.lags), self.t, self.shapes * amplitudes[:, None])
 
+    def returns(self, x: np.ndarray) -> np.ndarray:
+        rows = np.linspace(0, len(self.t) - 1, 33).astype(int)
+        return self.basin.holds(x[-1], self.t[-1], self.basin.origin.distance(x[rows], self.t[rows]).max(axis=0))
+
     def escapes(self, amplitudes: np.ndarray) -> np.ndarray:
-        x, rows = self.motion(amplitudes), np.linspace(0, len(self.t) - 1, 33).astype(int)
-        return ~self.basin.holds(x[-1], self.t[-1], self.basin.origin.distance(x[rows], self.t[rows]).max(axis=0))
+        """Not counting a push out of the equation's domain, as to the root of a negative concentration."""
+        x = self.motion(amplitudes)
+        reach = np.fmax.accumulate(self.basin.origin.norm(x - x[0]), axis=0)
+        last, each = np.isfinite(x).all(axis=2).sum(axis=0) - 1, np.arange(BATCH)
+        # A state that runs away grows by leaps before it overflows.
+        undefined = np.isnan(x[-1]).any(axis=1) & (reach[last, each] < 3 * reach[last - 1, each])
+        return ~(self.returns(x) | undefined)
 
     def bracketed(self, guess: np.ndarray) -> "Pushes":
         """With the critical amplitudes near `guess` bracketed to about 0.2%."""
@@ -52,7 +62,8 @@ class Pushes:
             closed = (weak > 0) & np.isfinite(strong)
             rungs, bisections = rungs + 1, bisections + (closed.all() or rungs >= 4)
             guess = np.where(closed, (weak + strong) / 2, np.where(escaped, guess / _RUNG, guess * _RUNG))
-        return dataclasses.replace(self, weak=weak, strong=np.where(weak > 0, strong, np.inf))
+        usable = (weak > 0) & np.isfinite(self.motion(weak)[-1]).all(axis=1)
+        return dataclasses.replace(self, weak=weak, strong=np.where(usable, strong, np.inf))
 
     def parting(self, fraction: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Follow the weak and the strong pushes until they are `fraction` of the excursion apart.
@@ -104,14 +115,17 @@ def random_pushes(basin: Basin, phase: float, random: np.random.Generator) -> Pu
     t = phase + basin.h * np.arange(-steps, 1)
     pushes = Pushes(basin, t, origin.lags(random, BATCH), shapes, np.zeros(BATCH), np.full(BATCH, np.inf))
 
+    def all_return(amplitude: float) -> bool:
+        return bool(pushes.returns(pushes.motion(np.full(BATCH, amplitude))).all())
+
     # Nothing tells the scale of the action in advance.
-    high = next((size for size in 100.0 ** np.arange(-10, 11) if pushes.escapes(np.full(BATCH, size)).any()), None)
+    high = next(itertools.dropwhile(all_return, 100.0 ** np.arange(-10, 11)), None)
     if high is None:
         return None
     low = high / 100
     while high > _RUNG * low:
         middle = np.sqrt(low * high)
-        low, high = (low, middle) if pushes.escapes(np.full(BATCH, middle)).any() else (middle, high)
+        low, high = (middle, high) if all_return(middle) else (low, middle)
     return pushes.bracketed(np.full(BATCH, high))
 
 

@@ -36,7 +36,7 @@ def ramps(origin: Origin, end: np.ndarray, t_end: float | None) -> Iterator[Path
         progress = np.sin(np.pi / 2 * np.clip((t - arrival + wait) / rise + 1, 0, 1))[:, None] ** 2
         free = origin.at(t + lag)
         bend = origin.unit * origin.norm(end - free[-1]) * random.standard_normal(len(end)) / np.sqrt(len(end))
-        x = free + progress * (end - free) + progress * (1 - progress) * bend * (0.2 if index == 0 else 2)
+        x = free + progress * (end - free) + progress * (1 - progress) * bend * (2 if index % 4 else 0.1)
         yield Path.guess(t, x, np.zeros((steps, origin.width)), lag)
 
 

@@ -12,7 +12,7 @@ from fmcjax._core.model import System
 from fmcjax._core.precision import cast
 from fmcjax._core.problem import check_problem
 from fmcjax._hamiltonian.least_action import scheme
-from fmcjax._hamiltonian.least_action.extremal import Extremal
+from fmcjax._hamiltonian.least_action.extremal import UNREACHED, Extremal
 from fmcjax._hamiltonian.least_action.origin import Origin
 from fmcjax._hamiltonian.least_action.search import least_action
 from fmcjax._hamiltonian.path import OptimalPath
@@ -54,7 +54,7 @@ def answer(request: Request) -> tuple[Origin, Extremal]:
     with np.errstate(all="ignore"):  # Guesses that run away are part of the search.
         found = least_action(origin, end, t_end)
     if found.doubt:
-        warn(f"The optimal path did not converge: {found.doubt}. Check its action with simulate.")
+        warn(f"The optimal path did not converge: {found.doubt}.")
     return origin, found
 
 
@@ -68,7 +68,8 @@ def described(origin: Origin, found: Extremal, t_end: Any) -> OptimalPath:
         nodes = scheme.blocks(np.append(path.t, path.t[-1]), path.x, path.p)
         control = np.concatenate([_control(origin.system, t, x, p) for t, _, x, p in nodes])[: len(path.t)]
     t = path.t - path.t[-1] + arrival
-    return OptimalPath(action=found.action, t=t, x=path.x, momentum=path.p, control=control, converged=not found.doubt)
+    action = np.nan if found.doubt == UNREACHED else found.action
+    return OptimalPath(action=action, t=t, x=path.x, momentum=path.p, control=control, converged=not found.doubt)
 
 
 @jax.jit

@@ -41,7 +41,8 @@ def private_device() -> Any:
     A callback can occupy every worker of the CPU that called it. Any program that it then sent to the same CPU would
     wait for ever. Programs on this one contain no callbacks, so they always finish.
     """
-    return xla_client.make_cpu_client(asynchronous=False).local_devices()[0]
+    client: Any = xla_client.make_cpu_client(asynchronous=False)
+    return client.local_devices()[0]
 
 
 @dataclasses.dataclass(frozen=True)

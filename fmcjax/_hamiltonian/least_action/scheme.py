@@ -13,6 +13,7 @@ from scipy.interpolate import CubicSpline
 
 from fmcjax._core import equation
 from fmcjax._core.model import Map, System
+from fmcjax._core.precision import x64
 
 # Kernels take BLOCK steps, of one path or of BATCH, so that no horizon or time step causes a compilation.
 BLOCK = 64
@@ -59,7 +60,8 @@ class Path:
 
 def channels(system: System) -> int:
     """`m`, the number of columns of σ."""
-    return jax.eval_shape(lambda x: equation.noise(system, x, 0.0), np.zeros(system.dim)).shape[-1]
+    with x64(True):
+        return jax.eval_shape(lambda x: equation.noise(system, x, 0.0), np.zeros(system.dim)).shape[-1]
 
 
 def coefficients(system: System, values: Any) -> Any:

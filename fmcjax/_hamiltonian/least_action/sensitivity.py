@@ -13,7 +13,7 @@ from jax import Array
 
 from fmcjax._core.model import System
 from fmcjax._hamiltonian.least_action import scheme
-from fmcjax._hamiltonian.least_action.extremal import Extremal, hamiltonian
+from fmcjax._hamiltonian.least_action.extremal import UNREACHED, Extremal, hamiltonian
 from fmcjax._hamiltonian.least_action.origin import Origin
 from fmcjax._hamiltonian.least_action.request import Request
 
@@ -31,8 +31,9 @@ def gradient(request: Request, origin: Origin, found: Extremal) -> list[np.ndarr
     by_time = None
     if request.t_end is not None:
         by_time = np.asarray(-hamiltonian(origin, path) if request.end is not None else 0.0)
-        system.period -= by_time * float(request.t_end) / origin.period  # Undo the stretching of t_end below.
-    return jax.tree.leaves(Request(system, None if request.end is None else path.p[-1], by_time))
+        system.period -= by_time * float(request.t_end) / origin.system.period  # t_end itself does not stretch.
+    slopes = jax.tree.leaves(Request(system, None if request.end is None else path.p[-1], by_time))
+    return [slope * np.nan for slope in slopes] if found.doubt == UNREACHED else slopes
 
 
 @jax.jit
