@@ -53,7 +53,8 @@ def chart(model: System, grid: Grid, attractor: Attractor) -> Atlas:
     first_rings = rings.around_point(plane, home[0]) if cycle is None else rings.around_cycle(plane, cycle)
     others = [plane.place(other.x, other.t) for other in other_attractors(model, grid, [attractor])]
     sinks = np.unique(np.concatenate([np.zeros((0, 2)), *others]), axis=0)
-    saddles, survey, absorbers = find_saddles(plane, home), Survey(plane), Landmarks(plane, sinks)
+    saddles = find_saddles(plane, home)
+    survey, absorbers = Survey(plane, saddles), Landmarks(plane, sinks)
 
     mesh, finished = sweep(plane, first_rings, saddles, absorbers, survey)
     gates, unexplained = find_gates(mesh, saddles, grid, attractor)

@@ -20,7 +20,7 @@ from fmcjax._hamiltonian.rings import Ring
 COASTING = 1e-4  # A ray with less than this fraction of its momentum left has come to the top of a barrier.
 MOST_VERTICES = 4_000_000
 _MOST_ROUNDS = 10_000
-_ROUNDS_PER_SURVEY = 12
+_ROUNDS_PER_SURVEY = 10
 _NODES = 48
 _MARGIN = 1.5  # Sheets up to this multiple of the least action are kept, since at finite D they can still matter.
 _ABSORBING = 0.01  # A ray ends this close to another attractor.
@@ -42,23 +42,30 @@ class _Front(NamedTuple):
 class Survey:
     """The least action so far on a coarse lattice. It tells which rays are hopeless, and when nothing more changes."""
 
-    def __init__(self, plane: Plane) -> None:
+    def __init__(self, plane: Plane, saddles: Sequence[Saddle]) -> None:
         side = (np.arange(_NODES) + 0.5) / _NODES
         self._plane, self._nodes = plane, np.stack(np.meshgrid(side, side, indexing="ij"), axis=-1).reshape(-1, 2)
         self._least = np.full(_NODES**2, np.inf)
-        self._ceiling = self._least.reshape(_NODES, _NODES).copy()
+        self._ceiling, self._ceiling_outside = self._least.reshape(_NODES, _NODES).copy(), np.inf
+        self._saddles_inside = not any(plane.overshoot(saddle.q).any() for saddle in saddles)
 
     def improve(self, mesh: Mesh) -> bool:
         sheets = mesh.sheets(self._nodes)
         improved = np.any(sheets.values.action * (1 + 5e-6) < self._least[sheets.point])
+        growing = np.isinf(self._least[sheets.point]).any()
         np.fmin.at(self._least, sheets.point, sheets.values.action)
+        covered = self._least[np.isfinite(self._least)]
+        # A ray outside the grid matters if it can come back as the least, or may end on a saddle there.
+        settled = self._saddles_inside and covered.size > _NODES and not growing
+        self._ceiling_outside = covered.max() if settled else np.inf
         modes = ["wrap" if wraps else "nearest" for wraps in self._plane.wraps]
         self._ceiling = ndimage.maximum_filter(self._least.reshape(_NODES, _NODES), 5, mode=modes)
         return bool(improved)
 
     def rules_out(self, q: np.ndarray, action: np.ndarray) -> np.ndarray:
         node = np.floor(q * _NODES).astype(int) % _NODES
-        return (action > _MARGIN * self._ceiling[tuple(node.T)]) & ~self._plane.overshoot(q).any(axis=1)
+        outside = self._plane.overshoot(q).any(axis=1)
+        return action > _MARGIN * np.where(outside, self._ceiling_outside, self._ceiling[tuple(node.T)])
 
 
 def sweep(
@@ -182,9 +189,10 @@ def _too_wide(plane: Plane, front: _Front, saddles: Sequence[Saddle]) -> np.ndar
     chord, middle = front.y[left + 1] - front.y[left], (front.y[left + 1] + front.y[left]) / 2
     bend = np.maximum(*(np.abs(end - chord) for end in _end_tangents(front, left)))
     length = rays.spacing(plane, middle[:, Q])
+    tolerance = np.clip(8 * length, 0.15, 0.5)  # In momentum. Like the length, it is slacker outside the grid.
     for saddle in saddles:
         length = np.minimum(length, 0.15 * np.maximum(norm(plane.offset(middle[:, Q], saddle.q)), saddle.radius))
-    momentum = 0.15 * np.maximum(norm(middle[:, P]), 10 * COASTING * front.peak_momentum[left])
+    momentum = tolerance * np.maximum(norm(middle[:, P]), 10 * COASTING * front.peak_momentum[left])
     width, curvature = (np.maximum(norm(v[:, Q]) / length, norm(v[:, P]) / momentum) for v in (chord, bend))
     # At a kink of the drift the bend never eases, so it splits only gaps that are not already tiny.
     return left[(width > 1) | ((curvature > 0.06) & (width > 0.01))]
@@ -216,7 +224,8 @@ def _is_over(plane: Plane, front: _Front, saddles: Sequence[Saddle], sinks: Land
     q, action = front.y[:, Q], front.y[:, ACTION]
     over = np.any(plane.overshoot(q) > REACH, axis=1) | survey.rules_out(q, action)
     over |= np.isfinite(sinks.nearest(q, _ABSORBING)[0])
-    over |= norm(front.y[:, P]) > 1e9 * action  # The momentum diverges where the noise vanishes.
+    # The momentum diverges where the noise vanishes.
+    over |= norm(front.y[:, P]) > action * np.where(plane.overshoot(q).any(axis=1), 300, 1e9)
     if plane.kind == "line":
         over |= np.abs(q[:, 1] - 0.5) > 0.05
     # A ray that coasts away outside the grid has escaped, unless it is still on its way to a saddle there.

@@ -7,7 +7,7 @@ from scipy.special import i0e, logsumexp
 
 from fmcjax._hamiltonian.atlas import Atlas
 from fmcjax._hamiltonian.boundary import Gate
-from fmcjax._hamiltonian.invariant_sets import REACH, Cycle, Saddle
+from fmcjax._hamiltonian.invariant_sets import Cycle, Saddle
 
 _NEGLIGIBLE = 10  # A gate whose action is this many D above the barrier adds nothing to the rate.
 
@@ -26,8 +26,8 @@ def escape_rate(atlas: Atlas, D: float) -> Rate:
             "Beyond the barrier a walker slips round a periodic axis to the same attractor, which is no escape, so "
             "log_rate is NaN. For the rate of slips, take the axis out of periodic."
             if atlas.exits
-            else f"The rays meet no boundary of the basin, in the grid or within {REACH:g} times its size around it, "
-            "so the barrier is infinite and log_rate is NaN."
+            else "The rays meet no boundary of the basin in or near the grid, so the barrier is infinite and log_rate "
+            "is NaN. If there is one further out, widen the grid to hold it."
         )
         return Rate(np.nan, None, False, (reason,))
     gates = [gate for gate in gates if gate.action < gates[0].action + _NEGLIGIBLE * D]
