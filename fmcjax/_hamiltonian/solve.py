@@ -40,8 +40,8 @@ def solve_hamiltonian(model: Model, grid: Grid) -> "HamiltonianSolution":
 
     >>> import fmcjax as fmc
     >>> theory = fmc.solve_hamiltonian(fmc.models.double_well(), fmc.Grid([(-1.8, 0.5, 46)]))
-    >>> round(theory.barrier, 5), round(float(theory.action_at([-0.5])), 5)
-    (0.25, 0.14062)
+    >>> round(theory.barrier, 5), round(float(theory.action_at([-0.6])), 5)
+    (0.25, 0.1024)
     >>> round(theory.landscape(D=0.01).log_rate, 2)
     -26.49
     """
@@ -237,9 +237,11 @@ def _residual_doubts(atlas: Atlas) -> tuple[str, ...]:
     sheets = atlas.mesh.sheets(points)
     rows = least(sheets.point, sheets.values.action, len(points))
     rows = rows[rows >= 0]
+    if len(rows) == 0:
+        return ()
     action = sheets.values.action[rows]
-    worst = np.max(atlas.mesh.residual(sheets.triangle[rows]) / (action + np.median(action)), initial=0)
-    if len(rows) and worst < _RESIDUAL:
+    worst = np.max(atlas.mesh.residual(sheets.triangle[rows]) / (action + np.median(action)))
+    if worst < _RESIDUAL:
         return ()
     return (
         f"The rays miss the Hamilton–Jacobi equation by {worst:.2g} of the action. They need a drift and a noise with "
