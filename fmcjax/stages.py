@@ -212,7 +212,7 @@ def _run(state: State, key: Array, schedule: Schedule, advance: bool) -> Stage:
 
 def _stitched(state: State, stage: Stage, gap: Any, advance: bool) -> tuple[State, stitching.Piece]:
     absorbing = _absorbing(_with_phases(state.grid, state._dynamics.system))
-    ladder, piece = stitching.stitch(state._ladder, stage._counts, absorbing, 0.0, advance)
+    ladder, piece = stitching.stitch(state._ladder, stage._counts, absorbing, advance)
     level = (ladder.level + gap / state._dynamics.D).astype(ladder.level.dtype)
     ladder, table = stitching.raise_level(ladder, absorbing, ladder.depth, level)
     sound = state._sound & ~stage._counts.visits[:, binning.BLOWN].any()

@@ -16,16 +16,17 @@ from fmcjax._core.precision import cast, working_dtype
 from fmcjax._montecarlo import bins as binning
 from fmcjax._montecarlo.estimate import coarse_log_sum
 from fmcjax._montecarlo.kernel import BLOCK, Counts, Schedule
-from fmcjax._montecarlo.level_lines import level_line_pool, lines_too_close, smooth_depth
+from fmcjax._montecarlo.level_lines import level_line_pool, lines_too_close, sides
 from fmcjax._montecarlo.plan import Plan
 from fmcjax._montecarlo.replicas import Layout, Task
 from fmcjax._montecarlo.settings import LINE_RULES, Settings
 from fmcjax._montecarlo.start import first_replica, make_dynamics
-from fmcjax._montecarlo.stitching import Ladder, first_ladder, jackknife_error, raise_level, stitch, with_fluxes
+from fmcjax._montecarlo.stitching import Ladder, Merge, first_ladder, jackknife_error, raise_level, stitch, with_fluxes
 from fmcjax._montecarlo.zones import Zones
 
 GAP = 2.0
 _LAG = 1.0
+_UNSEEN = 1e30  # The depth of a bin without visits, where it must be finite.
 # A level is drawn only where a cell expects this many visits.
 _VISITS_FOR_A_LEVEL = 3.0
 _LEAST_CROSSINGS = 20  # In each replica.
@@ -107,7 +108,7 @@ class Sampler:
         """The next level. The last stage has usually seen that far; if not, trial runs of this one look."""
         for attempt in range(4):
             nearest = self._rank(climb)[self._outside(climb)].min(initial=np.inf)
-            level = max(climb.level + self.gap, float(nearest) + 0.01 if np.isfinite(nearest) else 0.0)
+            level = max(climb.level + self.gap, float(nearest) + 0.01 if nearest < _UNSEEN / 2 else 0.0)
             resolved = float(climb.ladder.resolved) - math.log(_VISITS_FOR_A_LEVEL)
             if climb.passes and level <= resolved:
                 return climb, level
@@ -189,7 +190,7 @@ class Sampler:
         Excursions on a steep wall are short and seldom succeed, so a true level set would starve it of steps. There
         the set lags behind by up to a few D.
         """
-        rank = np.where(self.eligible, climb.depth, np.inf).astype(self.dtype)
+        rank = np.where(self.eligible, np.minimum(climb.depth, _UNSEEN), np.inf).astype(self.dtype)
         if not climb.stages or self.settings.margin:
             return rank
         depth = np.minimum(binning.field(self.fine, climb.depth), float(climb.ladder.resolved))
@@ -209,14 +210,14 @@ class Sampler:
         zones, replicas, cautions = Zones(table), climb.replicas, climb.cautions
         on_line = settings.reinjection in LINE_RULES and not first
         if on_line:
-            depth = smooth_depth(climb.depth, float(ladder.resolved))
+            depth = np.minimum(climb.depth, float(ladder.resolved) + 1)
             zones = Zones(table, depth.astype(self.dtype), self.dtype.type(climb.level), self.dtype.type(np.inf))
             replicas = self._on_level_line(climb, depth)
         if self.lines is not None:
             zones = Zones(table, *cast((self.lines, -np.inf if first else climb.level, level), self.dtype))
         if settings.margin and not first and advance and not cautions:
             cautions = lines_too_close(self.plan, climb.depth, climb.level, settings)
-        shortfall = np.maximum(level - np.minimum(climb.depth, 1e30), 0) if isinstance(self.system, Map) else None
+        shortfall = np.maximum(level - np.minimum(climb.depth, _UNSEEN), 0) if isinstance(self.system, Map) else None
         reflect = on_line and settings.reinjection == "reflect"
         schedule = self._schedule(climb, effort, reflect)
         task = Task(self.dynamics, self.bins, zones, schedule, np.bool_(advance), cast(shortfall, self.dtype))
@@ -226,8 +227,10 @@ class Sampler:
         if isinstance(self.system, Map) and advance:
             steps += int(schedule.inject) * BLOCK * settings.walkers * self.running
         counts, log_flux = jax.tree.map(lambda a: np.resize(a, (settings.replicas, *a.shape[1:])), report)
-        margin = self.dtype.type(0 if first else settings.margin)
-        ladder, piece = stitch(ladder, counts, self.absorbing, margin, np.bool_(advance))
+        merge = None
+        if settings.margin and not first:
+            merge = Merge(self.dtype.type(settings.margin), sides(self.fine, climb.depth, climb.level))
+        ladder, piece = stitch(ladder, counts, self.absorbing, np.bool_(advance), merge)
         ladder = ladder._replace(resolved=np.asarray(ladder.resolved) - math.log(settings.replicas / self.running))
         if log_flux is not None and advance:
             ladder = with_fluxes(ladder, log_flux)

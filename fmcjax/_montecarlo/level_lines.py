@@ -15,16 +15,19 @@ from fmcjax._montecarlo.dynamics import split
 from fmcjax._montecarlo.plan import Plan
 from fmcjax._montecarlo.pool import Pool, Walkers
 from fmcjax._montecarlo.settings import LINE_RULES, Settings
+from fmcjax._montecarlo.stitching import SIDES
 from fmcjax._montecarlo.zones import FLAG_BITS
 
 # Points are drawn from a shell this thin in ln ρ, just outside the line.
-_SHELL = 0.1
+_SHELL, _DRAWS = 0.1, 2**16
 
 
 def check_rule(system: System, grid: Grid | None, attractor: Attractor, settings: Settings) -> None:
     rule = settings.reinjection
     if rule not in LINE_RULES:
         return
+    if settings.scored:
+        raise ValueError(f"sensitivities needs each walker's history, which reinjection={rule!r} forgets.")
     if (grid is not None and grid.coordinates is not None) or callable(system.noise):
         raise ValueError(
             f"reinjection={rule!r} places walkers on a level line, which needs constant noise and a grid over the "
@@ -43,9 +46,17 @@ def check_rule(system: System, grid: Grid | None, attractor: Attractor, settings
         )
 
 
-def smooth_depth(depth: np.ndarray, ceiling: float) -> np.ndarray:
-    """The depth of each bin, finite everywhere so that it can be interpolated."""
-    return np.minimum(depth, ceiling + 1)
+def sides(grid: Grid, depth: np.ndarray, level: float) -> np.ndarray:
+    """For each bin, the nearest of the few largest connected parts of the outside."""
+    labels = ndimage.label(binning.field(grid, depth) > level)[0]
+    sizes = np.bincount(labels[binning.field(grid, depth) < level + 8], minlength=labels.max() + 1)[1:]
+    parts = np.full(len(depth), -1, np.int32)
+    for side, label in enumerate(np.argsort(-sizes)[:SIDES]):
+        if sizes[label] > 0.02 * sizes.max():  # Smaller ones are specks of noise.
+            binning.field(grid, parts)[labels == label + 1] = side
+    whole = binning.padded(grid, parts)
+    whole[...] = whole[tuple(ndimage.distance_transform_edt(whole < 0, return_distances=False, return_indices=True))]
+    return np.maximum(parts, 0)
 
 
 def level_line_points(
@@ -61,7 +72,7 @@ def level_line_points(
     crossed = (ndimage.minimum_filter(depth, 3, mode=modes) < level) & (
         ndimage.maximum_filter(depth, 3, mode=modes) > level
     )
-    cells = np.argwhere(crossed)
+    cells = np.argwhere(crossed if crossed.any() else depth == depth.max())
     extended = depth
     for axis, wrap in enumerate(wraps):
         extended = np.take(extended, np.arange(-1, depth.shape[axis] + 1), axis, mode="wrap" if wrap else "clip")
@@ -82,13 +93,17 @@ def level_line_pool(
     system: System, plan: Plan, depth: np.ndarray, level: float, rule: str, like: Pool, random: np.random.Generator
 ) -> Pool:
     grid, capacity = plan.fine, like.states.number
-    points, weights = level_line_points(system, grid, binning.field(grid, depth), level, 4 * capacity, random)
-    points = points[random.choice(len(points), capacity, p=weights[rule] / weights[rule].sum())]
+    points, weights = level_line_points(system, grid, binning.field(grid, depth), level, _DRAWS, random)
+    if not weights[rule].any():
+        return like._replace(seen=np.int32(0))
     x = np.array(grid.axes)[:, 0] + points[:, : system.dim] * grid.widths
     tick = None if grid.phases is None else np.floor(points[:, -1] / grid.phases * system.period / plan.dt) + 0.5
     index = binning.field(grid, np.arange(len(depth)))[tuple(points.astype(int).T)]
     states: Any = Walkers(split(x.T), tick, index << FLAG_BITS)
-    return Pool(jax.tree.map(lambda new, old: new.astype(old.dtype), states, like.states), np.int32(capacity))
+    rows = np.repeat(np.arange(len(points)), random.multinomial(capacity, weights[rule] / weights[rule].sum()))
+    rows = random.permutation(rows)
+    states = jax.tree.map(lambda new, old: new.astype(old.dtype)[..., rows], states, like.states)
+    return Pool(states, np.int32(capacity))
 
 
 def lines_too_close(plan: Plan, depth: np.ndarray, level: float, settings: Settings) -> tuple[str, ...]:

@@ -24,7 +24,7 @@ from fmcjax._montecarlo.tilting import Archive, kicked_pool
 from fmcjax._montecarlo.zones import Zones
 
 # XLA keeps to 256-bit vectors unless told. Wider ones make a stage about a quarter faster where a CPU has them.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 _EACH, _ALL = PartitionSpec("replicas"), PartitionSpec()
 
 
@@ -71,7 +71,7 @@ def run_stacked(task: Task, replicas: Replica, keys: Array, reflect: bool = Fals
     return lax.map(lambda pair: run(*pair), (replicas, keys)) if in_turn else jax.vmap(run)(replicas, keys)
 
 
-_run_on_cpu = jax.jit(run_replica, static_argnames="reflect", compiler_options=_CPU_OPTIONS)
+_run_on_cpu = jax.jit(run_replica, static_argnames="reflect", compiler_options=CPU_OPTIONS)
 
 
 class OnThreads:
@@ -135,7 +135,7 @@ def sharded_stage(mesh: Mesh, reflect: bool) -> Callable[..., Any]:
 
     specs = {"in_specs": (_ALL, _EACH, _EACH), "out_specs": (_ALL, _EACH)}
     stage = jax.shard_map(on_one_device, mesh=mesh, check_vma=False, **specs)
-    return jax.jit(stage, compiler_options=_CPU_OPTIONS if on_cpu else None)
+    return jax.jit(stage, compiler_options=CPU_OPTIONS if on_cpu else None)
 
 
 @functools.cache

@@ -118,10 +118,10 @@ def simulate(
     if checkpoint is not None:
         check_writable(checkpoint)
     attractors = [at_noise(model, attractor, settings.D) for attractor in named_attractors(model, grid)]
-    check_rule(model, grid, attractors[0], settings)
     paths = check_paths(model, attractors[0], paths, paths_to)
     system, scored, remarks = scored_leaves(model, attractors[0], sensitivities)
     settings = dataclasses.replace(settings, scored=scored)
+    check_rule(model, grid, attractors[0], settings)
     store = None if checkpoint is None else Checkpoint(checkpoint, model, grid, settings)
 
     dtype, in_float64 = working_dtype(), None if store is None else store.in_float64

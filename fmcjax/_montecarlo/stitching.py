@@ -18,6 +18,7 @@ from fmcjax._montecarlo.zones import ABSORBING, BEYOND, INSIDE
 # Weighting a replica by its own flux removes the bias of a ratio, but over hundreds of stages one replica would
 # take all the weight. A pool forgets its past within a few stages, so the weights may too.
 _WEIGHT_MEMORY = 0.9
+SIDES = 4
 
 
 class Tally(NamedTuple):
@@ -40,6 +41,13 @@ class Ladder(NamedTuple):
     next_level: Any
     log_flux: Any  # (replicas + 1,): the probability that a step of plain simulation leaves the inside set.
     log_weight: Any  # (replicas,)
+
+
+class Merge(NamedTuple):
+    """The paper's way to place a piece: discard it up to `margin` above its level, and match it there."""
+
+    margin: Any
+    side: Any  # (bins,): parts of the outside that do not touch, such as left and right, are each matched alone.
 
 
 class Piece(NamedTuple):
@@ -71,13 +79,15 @@ def raise_level(ladder: Ladder, absorbing: Array, rank: Array, level: Array) -> 
 
 
 @jax.jit
-def stitch(ladder: Ladder, counts: Counts, absorbing: Array, margin: Array, advance: Array) -> tuple[Ladder, Piece]:
+def stitch(
+    ladder: Ladder, counts: Counts, absorbing: Array, advance: Any, merge: Merge | None = None
+) -> tuple[Ladder, Piece]:
     """Add a stage's counts, stacked over replicas, and if `advance` move up to the next level.
 
-    With no `margin`, the piece is placed by the flux. Otherwise, as in the paper, it is kept only from `margin` above
-    its level, and is shifted to match the earlier pieces there.
+    The piece is placed by the flux: the crossings out of one stage are the injections of the next. With `merge` it
+    is placed as in the paper, by matching it to the earlier pieces.
     """
-    dtype, replicas = ladder.log_flux.dtype, len(ladder.log_weight)
+    dtype, replicas, tally = ladder.log_flux.dtype, len(ladder.log_weight), ladder.tally
     trials = counts.trials.astype(dtype)
     shares = (1 - jnp.eye(replicas + 1, replicas, dtype=dtype)) * jnp.exp(ladder.log_weight) * (trials > 0)
     per_trial = shares / (jnp.maximum(shares.sum(axis=1, keepdims=True), 1e-30) * jnp.maximum(trials, 1))
@@ -85,19 +95,18 @@ def stitch(ladder: Ladder, counts: Counts, absorbing: Array, margin: Array, adva
     def pooled(values: Array) -> Array:
         return jnp.tensordot(per_trial, values.astype(dtype), 1, precision="highest")
 
-    measured = (jnp.arange(len(absorbing)) > IDLE) & ~ladder.inside
-    kept = measured & ((margin == 0) | (ladder.depth > ladder.level + margin))
-    visits, tally = pooled(counts.visits), ladder.tally
-
-    top = jnp.min(jnp.where(kept & ~absorbing, ladder.depth, jnp.inf))
-    overlap = kept & ~absorbing & (ladder.depth < top + 1)
-    reference = jnp.max(tally.log_exposure)
-    earlier = jnp.log(tally.visits @ jnp.where(overlap, jnp.exp(reference - tally.log_exposure), 0)) - reference
-    mismatch = earlier - jnp.log(visits @ overlap.astype(dtype)) - ladder.log_flux
-    log_flux = ladder.log_flux + jnp.where(margin > 0, mismatch, 0)
+    visits, measured = pooled(counts.visits), (jnp.arange(len(absorbing)) > IDLE) & ~ladder.inside
+    if merge is None:
+        kept, log_flux = measured, ladder.log_flux[:, None]
+        mismatch = _matching_log_flux(ladder, visits, kept & ~absorbing) - ladder.log_flux
+    else:
+        kept = measured & (ladder.depth > ladder.level + merge.margin)
+        sides = [_matching_log_flux(ladder, visits, kept & ~absorbing & (merge.side == side)) for side in range(SIDES)]
+        log_flux, mismatch = jnp.stack(sides, axis=1)[:, merge.side], jnp.zeros_like(ladder.log_flux)
+        kept &= jnp.isfinite(log_flux).all(axis=0)
 
     total = trials.sum()
-    scale = total * jnp.exp(log_flux - log_flux[-1])[:, None] * kept
+    scale = jnp.where(kept, total * jnp.exp(log_flux - log_flux[-1]), 0)
     log_exposure = jnp.logaddexp(tally.log_exposure, jnp.where(kept, jnp.log(total) - log_flux[-1], -jnp.inf))
     scores = None if tally.scores is None else tally.scores + scale[..., None] * pooled(counts.scores)
     tally = Tally(tally.visits + scale * visits, scores, log_exposure)
@@ -106,12 +115,20 @@ def stitch(ladder: Ladder, counts: Counts, absorbing: Array, margin: Array, adva
     ladder = ladder._replace(tally=tally, depth=peak - log_probability, resolved=peak + jnp.max(log_exposure))
 
     log_weight = _WEIGHT_MEMORY * ladder.log_weight + jnp.log(jnp.maximum(counts.crossings, 1) / (trials + 1))
-    advanced = (ladder.outer, ladder.next_level, log_flux + jnp.log(pooled(counts.crossings)), log_weight)
+    advanced = (ladder.outer, ladder.next_level, ladder.log_flux + jnp.log(pooled(counts.crossings)), log_weight)
     staying = (ladder.inside, ladder.level, ladder.log_flux, ladder.log_weight)
     inside, level, next_flux, log_weight = jax.tree.map(lambda a, b: jnp.where(advance, a, b), advanced, staying)
     log_weight = (log_weight - jnp.median(log_weight)).astype(dtype)
     piece = Piece(jnp.where(measured, jnp.log(visits[-1]) + log_flux[-1], -jnp.inf) - peak, mismatch)
     return ladder._replace(inside=inside, level=level, log_flux=next_flux, log_weight=log_weight), piece
+
+
+def _matching_log_flux(ladder: Ladder, visits: Array, region: Array) -> Array:
+    """The shift that makes a piece agree with the estimate so far, over the top unit of ln ρ in `region`."""
+    overlap = region & (ladder.depth < jnp.min(jnp.where(region, ladder.depth, jnp.inf)) + 1)
+    reference = jnp.max(ladder.tally.log_exposure)
+    earlier = ladder.tally.visits * jnp.where(overlap, jnp.exp(reference - ladder.tally.log_exposure), 0)
+    return jnp.log(earlier.sum(axis=1) / jnp.sum(visits * overlap, axis=1)) - reference
 
 
 @jax.jit
@@ -122,7 +139,7 @@ def with_fluxes(ladder: Ladder, log_flux: Array) -> Ladder:
     mean = jax.nn.logsumexp(log_flux) - jnp.log(replicas)
     log_weight = jnp.maximum(log_flux - mean, -30)
     return ladder._replace(
-        log_flux=mean + jnp.log(rows @ jnp.exp(log_weight) / rows.sum(axis=1)), log_weight=log_weight
+        log_flux=mean + jnp.log(jnp.sum(rows * jnp.exp(log_weight), axis=1) / rows.sum(axis=1)), log_weight=log_weight
     )
 
 
