@@ -91,10 +91,14 @@ def toggle_switch(alpha: Any = 3.0, hill: Any = 2.0) -> Model:
     With `hill = 2` it is bistable above `alpha = 2`. The noise is additive, and a concentration that it takes below
     zero represses nothing.
 
-    >>> toggle_switch(alpha=4).start
-    array([4.  , 0.25])
+    >>> toggle_switch(alpha=4).start.round(3)
+    array([3.732, 0.268])
     """
-    return Model(_toggle_switch, [alpha, 1 / alpha], {"alpha": alpha * 1.0, "hill": hill * 1.0})
+    u = alpha
+    for _ in range(16):  # Towards the fixed point, so that a small grid around it holds the start.
+        v = alpha / (1 + u**hill)
+        u = alpha / (1 + v**hill)
+    return Model(_toggle_switch, [u, v], {"alpha": alpha * 1.0, "hill": hill * 1.0})
 
 
 def logistic_map(r: Any = 2.8) -> Map:
@@ -103,10 +107,11 @@ def logistic_map(r: Any = 2.8) -> Map:
     The attractor is the point `1 − 1 / r` up to `r = 3`; then its period doubles, until chaos sets in near 3.57.
 
     >>> model = logistic_map(r=2.0)
-    >>> model.step(model.start, model.params)
-    array([0.48])
+    >>> model.step(0.25, model.params)
+    0.375
     """
-    return Map(_logistic_map, [0.4], {"r": r * 1.0})
+    # Beside the fixed point and not on it, since above r = 3 it is unstable.
+    return Map(_logistic_map, [0.999 * (1 - 1 / r)], {"r": r * 1.0})
 
 
 def with_coloured_noise(model: Model, tau: Any) -> Model:
@@ -149,7 +154,7 @@ class _Coloured:
         x, y = state[: self.dim], state[self.dim :]
         sigma = params.get("noise", jnp.ones_like(x)) if self.noise is None else self.noise(x, t, params["model"])
         sigma = jnp.asarray(sigma)
-        forces = jnp.zeros(sigma.shape[-1], state.dtype).at[np.array(self.columns)].set(y)
+        forces = jnp.zeros_like(y, shape=sigma.shape[-1]).at[np.array(self.columns)].set(y)
         push = sigma * forces if sigma.ndim == 1 else jnp.sum(sigma * forces[None], axis=1)
         return jnp.concatenate([jnp.asarray(self.drift(x, t, params["model"])) + push, -y / params["tau"]])
 
@@ -161,7 +166,7 @@ class _ColouredNoise:
     dim: int
 
     def __call__(self, state: Array, t: Array, params: dict[str, Any]) -> Array:
-        return jnp.eye(len(state), len(state) - self.dim, -self.dim, state.dtype) / params["tau"]
+        return jnp.eye(len(state), len(state) - self.dim, -self.dim) / params["tau"]
 
 
 def _double_well(x: Array, t: Array, params: dict[str, Array]) -> Array:

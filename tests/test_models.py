@@ -1,11 +1,11 @@
 import jax
 import jax.numpy as jnp
+import known
 import numpy as np
 import pytest
 from scipy.special import ndtr
 
 import fmcjax as fmc
-import known
 from fmcjax import models
 from fmcjax._core import equation
 
@@ -28,7 +28,7 @@ def test_a_model_can_be_built_under_jit_and_grad(build):
         model = build(**{name: value})
         return equation.drift(model, jnp.asarray(model.start) + 0.3, 0.4).sum()
 
-    difference = (drift(value + 0.01) - drift(value - 0.01)) / 0.02
+    difference = float(drift(value + 0.01) - drift(value - 0.01)) / 0.02
     assert jax.jit(jax.grad(drift))(value) == pytest.approx(difference, rel=0.01, abs=1e-3)
 
 
@@ -76,8 +76,7 @@ def test_the_toggle_switch_has_its_closed_form_mean_and_covariance_in_weak_noise
     covariance = D * np.array([[1 - p * cross, cross], [cross, 1 - q * cross]])
 
     grid = fmc.Grid([(u - 0.2, u + 0.2, 80), (v - 0.1, v + 0.1, 80)])
-    with pytest.warns(fmc.TrustWarning, match="edge inside the basin"):
-        result = fmc.solve_fokker_planck(models.toggle_switch(alpha), grid, D=D)
+    result = fmc.solve_fokker_planck(models.toggle_switch(alpha), grid, D=D)
     points = np.reshape(np.meshgrid(*grid.centres, indexing="ij"), (2, -1))
     weights = np.nan_to_num(np.exp(result.log_density)).ravel()
     np.testing.assert_allclose(np.average(points, 1, weights), [u, v], atol=1e-3)
@@ -101,6 +100,7 @@ def test_the_sampler_and_the_grid_solver_agree(model, grid, D):
     assert sampled.log_rate == pytest.approx(solved.log_rate, abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_logistic_map_matches_its_transfer_operator():
     r, D, fine = 2.8, 5e-5, 20
     grid = fmc.Grid([(0.3, 0.8, 50)])
@@ -135,6 +135,7 @@ def test_coloured_noise_narrows_a_linear_model_by_the_closed_form():
     np.testing.assert_allclose(marginal[4:-4], expected[4:-4], atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_sampler_hides_the_colour_behind_coordinates():
     tau, D = 0.5, 0.01
     model = models.with_coloured_noise(fmc.Model(decay, [0.0], 1.0), tau)

@@ -99,7 +99,7 @@ def _levels(problem: Problem) -> Iterator[_Level]:
         # Interpolation errs by spacing⁴ in each step, so this keeps its error in proportion to the splitting's dt².
         dt, count, spacing = dt / 2, 1 if period is None else 2 * count, spacing / 2**0.75
         # On a slope, most of what a node receives comes from this many standard deviations uphill.
-        tilt = np.linalg.norm(slopes * np.sqrt(2 * problem.strength * dt))
+        tilt = float(np.linalg.norm(slopes * np.sqrt(2 * problem.strength * dt)))
         reach = min(6 + tilt, _LONGEST_REACH[problem.model.dim])
 
 

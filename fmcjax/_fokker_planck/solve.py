@@ -3,9 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy.special import logsumexp
 
 from fmcjax._core.attractor import Attractor
@@ -14,16 +12,12 @@ from fmcjax._core.checks import positive_number, warn
 from fmcjax._core.grid import Grid
 from fmcjax._core.landscape import Landscape
 from fmcjax._core.model import Map, Model
-from fmcjax._core.precision import working_dtype
 from fmcjax._core.problem import check_problem
 from fmcjax._fokker_planck.basin import basin_ends
-from fmcjax._fokker_planck.populations import log_populations
+from fmcjax._fokker_planck.combine import combine, mean_over_phases
 from fmcjax._fokker_planck.problem import Problem, pose
 from fmcjax._fokker_planck.refine import TOLERANCE, Solution, refine
-from fmcjax._fokker_planck.relax import error_scale
 
-_UNRELIABLE = 0.1  # The estimated error of ln ρ beyond which a cell is marked,
-_UNKNOWN = 2.0  # and that beyond which it is NaN.
 _HALO = 2.5  # Standard deviations from an absorbing attractor, within which the blur of its wall shows.
 _DISTORTING = 1e-3  # The share of walkers that an edge must take in a relaxation time to show in the density.
 
@@ -59,7 +53,7 @@ def solve_fokker_planck(model: Model, grid: Grid, *, D: float) -> Landscape:
     halo = _cells_around(model, grid, unnamed, _HALO**2 * D)
     with np.errstate(all="ignore"):  # The logarithm of no density is −∞ throughout, on purpose.
         solutions = [refine(problem, ~_cells_around(model, grid, problem.others, _HALO**2 * D)) for problem in problems]
-        fields, leaks = _combine(problems, solutions, halo, _cells_around(model, grid, unnamed, D))
+        fields, leaks = combine(problems, solutions, halo, _cells_around(model, grid, unnamed, D))
         doubts = list(_doubts(problems, solutions))
         remarks, notes = _judge_edges(problems, solutions, leaks) if fields["escape"] == "edge" else ([], [])
     if len(named) > 1:
@@ -104,52 +98,6 @@ def _cells_around(model: Model, grid: Grid, attractors: list[Attractor], D: floa
     return cells if grid.phases else cells[..., None]
 
 
-def _combine(
-    problems: list[Problem], solutions: list[Solution], halo: np.ndarray, absorbing: np.ndarray
-) -> tuple[dict[str, Any], np.ndarray]:
-    """The fields of the landscape, and the log of each named attractor's share of the flux through the edges."""
-    grid, count = problems[0].grid, len(problems)
-    fluxes = np.array([solution.log_fluxes for solution in solutions])  # (from, to, phase)
-    escaping = np.delete(fluxes, np.s_[1:count], axis=1)
-    between = np.full((count, count), -np.inf)
-    between[~np.eye(count, dtype=bool)] = _mean_over_phases(fluxes[:, 1:count]).ravel()
-    weights = log_populations(between, logsumexp(_mean_over_phases(escaping), axis=1))
-
-    parts = np.array([weight + solution.log_density for weight, solution in zip(weights, solutions, strict=True)])
-    log_density = logsumexp(parts, axis=0)
-    # A part that is off by more than its own depth would still not matter where another is far larger.
-    errors = np.array([solution.errors for solution in solutions])
-    errors = np.sum(
-        errors * np.exp(np.minimum(parts + np.minimum(errors, 100) - log_density, 0)),
-        0,
-        where=parts > log_density - 100,
-    )
-    errors /= error_scale(log_density.max() - log_density)
-    unknown = absorbing | ~np.isfinite(log_density) | (errors > _UNKNOWN)
-
-    escaping += weights[:, None, None]
-    by_phase, by_exit = logsumexp(escaping, axis=(0, 1)), logsumexp(escaping, axis=(0, 2))
-    seen = np.isfinite(by_exit).any()
-    fields = {
-        "log_density": _on_device(np.where(unknown, -np.inf, log_density).reshape(grid.shape)),
-        "unreliable": jnp.asarray((~unknown & (halo | (errors > _UNRELIABLE))).reshape(grid.shape)),
-        "log_rate": float(_mean_over_phases(by_phase)) if seen else float("nan"),
-        "log_rate_by_phase": _on_device(by_phase) if grid.phases else None,
-        "escape": ("edge" if by_exit[0] >= np.logaddexp.reduce(by_exit[1:]) else "attractor") if seen else None,
-        "log_rates": _on_device(between) if count > 1 else None,
-        "log_populations": _on_device(weights) if count > 1 else None,
-    }
-    return fields, _mean_over_phases(escaping[:, 0])
-
-
-def _mean_over_phases(log_values: np.ndarray) -> np.ndarray:
-    return np.logaddexp.reduce(log_values, axis=-1) - np.log(log_values.shape[-1])
-
-
-def _on_device(log_values: np.ndarray) -> Array:
-    return jnp.asarray(np.where(np.isfinite(log_values), log_values, np.nan).astype(working_dtype()))
-
-
 def _doubts(problems: list[Problem], solutions: list[Solution]) -> Iterator[str]:
     """The reasons not to trust the result."""
     for problem, solution in zip(problems, solutions, strict=True):
@@ -165,7 +113,12 @@ def _doubts(problems: list[Problem], solutions: list[Solution]) -> Iterator[str]
                 f"{solution.settings['rate_error']:.2g} in log_rate, against a tolerance of {TOLERANCE}. Narrow the "
                 "grid, raise D, or use simulate."
             )
-        leaving = np.exp(logsumexp(_mean_over_phases(solution.log_fluxes))) * problem.memory
+        if len(problems) > 1 and not np.isfinite(solution.log_fluxes[1 : len(problems)]).any():
+            yield (
+                f"No flux from {problem.attractor} reached another row of start, so the populations are not known. "
+                "Widen the grid to hold the way between them, raise D, or use simulate."
+            )
+        leaving = np.exp(logsumexp(mean_over_phases(solution.log_fluxes))) * problem.memory
         if len(problems) > 1 and leaving > TOLERANCE:
             yield (
                 f"{leaving:.0%} of the walkers leave {problem.attractor} in one relaxation time, so the attractors "

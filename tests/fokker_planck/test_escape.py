@@ -1,13 +1,13 @@
 """Rates, the ways out, and several attractors."""
 
 import jax.numpy as jnp
+import known
 import numpy as np
 import pytest
 from scipy.integrate import cumulative_simpson, simpson
 from scipy.linalg import eig, eigh_tridiagonal, expm
 
 import fmcjax as fmc
-import known
 from fmcjax._fokker_planck.populations import log_populations
 
 ONE_WELL = fmc.Grid([(-2.0, 0.5, 50)])
@@ -37,7 +37,7 @@ def test_the_double_well(D, time):
     ],
 )
 def test_maier_stein(D, edge, rate):
-    result = fmc.solve_fokker_planck(fmc.models.maier_stein(3.0), fmc.Grid([(-1.6, edge, 42), (-0.7, 0.7, 28)]), D=D)
+    result = fmc.solve_fokker_planck(fmc.models.maier_stein(3.0), fmc.Grid([(-1.6, edge, 42), (-1.0, 1.0, 28)]), D=D)
     assert result.log_rate == pytest.approx(np.log(rate), abs=0.02)
 
 
@@ -56,6 +56,7 @@ def test_units_change_nothing(length, time, origin):
     assert result.log_rate + np.log(time) == pytest.approx(plain.log_rate, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_each_axis_may_have_its_own_units():
     def drift(x, t, scales):
         y = x / scales
