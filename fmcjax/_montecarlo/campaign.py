@@ -11,6 +11,7 @@ from fmcjax._core.attractor import Attractor
 from fmcjax._core.model import System
 from fmcjax._montecarlo.climb import Climb, Sampler
 from fmcjax._montecarlo.estimate import Combined, combine, estimate, rms_error
+from fmcjax._montecarlo.levels import borders
 from fmcjax._montecarlo.plan import Plan, Terrain, allowance
 from fmcjax._montecarlo.replicas import Layout
 from fmcjax._montecarlo.settings import Settings
@@ -76,7 +77,10 @@ class Campaign:
         effort = None if self.climbs else self._first_effort()
         while True:
             if effort is not None:
-                self.basins = [self._begun(sampler, basin, effort) for sampler, basin in self._pairs()]
+                self.basins = [
+                    self._begun(sampler, basin, effort)
+                    for sampler, basin in zip(self.samplers, self.basins, strict=True)
+                ]
             on_round(sum(max(b.plan.stages - len(b.climb.stages), 0) for b in self.basins if b.climb))
             for own, sampler in enumerate(self.samplers):
                 while not sampler.finished(self.climbs[own], len(self.basins)):
@@ -96,7 +100,7 @@ class Campaign:
     def depths(self) -> list[float]:
         """How far below its own peak each basin's density is reported."""
         if self.settings.reinjection == "none":
-            return [self.settings.depth or float(climb.ladder.resolved) - math.log(100) for climb in self.climbs]
+            return [self.settings.depth or climb.resolved - math.log(100) for climb in self.climbs]
         asked = (self.settings.depth or self.basins[0].plan.depth) if len(self.basins) == 1 else None
         # An earlier round reached the depth asked, even if this one is cut short.
         reached = [
@@ -104,9 +108,6 @@ class Campaign:
             for basin, climb in zip(self.basins, self.climbs, strict=True)
         ]
         return [min(depth, asked or math.inf) for depth in reached]
-
-    def _pairs(self) -> Any:
-        return zip(self.samplers, self.basins, strict=True)
 
     def _begun(self, sampler: Sampler, basin: Basin, effort: float) -> Basin:
         last = basin.climb
@@ -145,8 +146,8 @@ class Campaign:
     def _worthwhile_steps(self) -> float:
         combined = self.combined()
         errors = [rms_error(combined), *jackknife_error(combined.log_rates).ravel()]
-        sampler, climb = self.samplers[0], self.climbs[0]
-        if len(self.basins) == 1 and min(sampler.borders(climb).values()) <= climb.level:
+        plan, climb = self.basins[0].plan, self.climbs[0]
+        if len(self.basins) == 1 and min(borders(plan, climb.depth).values()) <= climb.level:
             errors.append(jackknife_error(combined.log_rate))
         deepest = max(climb.level for climb in self.climbs)
         cost = (np.nanmax(errors) / allowance(deepest)) ** 2 * self.steps

@@ -11,6 +11,7 @@ from fmcjax._core.grid import Grid
 from fmcjax._core.model import System
 from fmcjax._montecarlo import bins as binning
 from fmcjax._montecarlo.escape import returning
+from fmcjax._montecarlo.levels import borders
 from fmcjax._montecarlo.settings import Settings
 from fmcjax._montecarlo.survey import Survey, survey
 
@@ -110,7 +111,9 @@ def _extent(found: Survey) -> np.ndarray:
     """The box around what was covered and any attractor reached, with a margin, within the box surveyed."""
     fine, dim = found.sampler.fine, found.sampler.system.dim
     sinks = found.sampler.plan.sinks
-    reached = [label for label, depth in found.sampler.borders(found.climb).items() if label and depth < np.inf]
+    reached = [
+        label for label, depth in borders(found.sampler.plan, found.climb.depth).items() if label and depth < np.inf
+    ]
     cells = np.argwhere(_covered(found, 4.0) | np.isin(sinks, reached))[:, :dim]
     margin = 0.08 * np.ptp(cells, axis=0) + 2
     ends = np.clip([cells.min(axis=0) - margin, cells.max(axis=0) + 1 + margin], 0, fine.shape[:dim])

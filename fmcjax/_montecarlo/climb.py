@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import ndimage
 from scipy.special import logsumexp
 
 from fmcjax._core.attractor import Attractor
@@ -17,6 +16,7 @@ from fmcjax._montecarlo import bins as binning
 from fmcjax._montecarlo.estimate import coarse_log_sum
 from fmcjax._montecarlo.kernel import BLOCK, Counts, Schedule
 from fmcjax._montecarlo.level_lines import level_line_pool, lines_too_close, sides
+from fmcjax._montecarlo.levels import GAP, UNSEEN, VISITS_FOR_A_LEVEL, borders, lag_on_walls
 from fmcjax._montecarlo.plan import Plan
 from fmcjax._montecarlo.replicas import Layout, Task
 from fmcjax._montecarlo.settings import LINE_RULES, Settings
@@ -24,11 +24,6 @@ from fmcjax._montecarlo.start import first_replica, make_dynamics
 from fmcjax._montecarlo.stitching import Ladder, Merge, first_ladder, jackknife_error, raise_level, stitch, with_fluxes
 from fmcjax._montecarlo.zones import Zones
 
-GAP = 2.0
-_LAG = 1.0
-_UNSEEN = 1e30  # The depth of a bin without visits, where it must be finite.
-# A level is drawn only where a cell expects this many visits.
-_VISITS_FOR_A_LEVEL = 3.0
 _LEAST_CROSSINGS = 20  # In each replica.
 # In relaxation times: the warm-up, the memory of the scores, and the longest that an excursion may last.
 _WARM_UP, _MEMORY, _PATIENCE = 6.0, 5.0, 1000.0
@@ -63,6 +58,10 @@ class Climb:
     @property
     def level(self) -> float:
         return float(self.ladder.level)
+
+    @property
+    def resolved(self) -> float:
+        return float(self.ladder.resolved)
 
 
 class Sampler:
@@ -108,8 +107,8 @@ class Sampler:
         """The next level. The last stage has usually seen that far; if not, trial runs of this one look."""
         for attempt in range(4):
             nearest = self._rank(climb)[self._outside(climb)].min(initial=np.inf)
-            level = max(climb.level + self.gap, float(nearest) + 0.01 if nearest < _UNSEEN / 2 else 0.0)
-            resolved = float(climb.ladder.resolved) - math.log(_VISITS_FOR_A_LEVEL)
+            level = max(climb.level + self.gap, float(nearest) + 0.01 if nearest < UNSEEN / 2 else 0.0)
+            resolved = climb.resolved - math.log(VISITS_FOR_A_LEVEL)
             if climb.passes and level <= resolved:
                 return climb, level
             if climb.trouble is None and attempt < 3:
@@ -146,22 +145,12 @@ class Sampler:
         if not climb.stages:
             return climb.effort
         cells = math.exp(self.log_mass_outside(climb) + climb.level)
-        to_see = _VISITS_FOR_A_LEVEL * cells * math.exp(min(2 * self.gap, 6.0) + 0.5)
+        to_see = VISITS_FOR_A_LEVEL * cells * math.exp(min(2 * self.gap, 6.0) + 0.5)
         return max(climb.effort * (cells / np.exp(-climb.depth[~self.absorbing]).sum()) ** 0.3, to_see)
 
     def log_mass_outside(self, climb: Climb) -> float:
         """The probability of being outside the inside set, relative to that of the most probable bin."""
         return float(logsumexp(-climb.depth[self._outside(climb)]))
-
-    def borders(self, climb: Climb) -> dict[int, float]:
-        """The least depth next to each way out: 0 for the grid's edge, 1 + its index for another attractor."""
-        depth, sinks = binning.field(self.fine, climb.depth), self.plan.sinks
-        depth = np.where(sinks > 0, np.inf, depth)
-        open_axes = [axis for axis in range(len(self.fine.axes)) if axis not in self.fine.periodic]
-        found = {0: min((float(depth.take([0, -1], axis).min()) for axis in open_axes), default=np.inf)}
-        for label in np.unique(sinks[sinks > 0]).tolist():
-            found[label] = float(depth[ndimage.binary_dilation(sinks == label)].min())
-        return found
 
     def finished(self, climb: Climb, named: int) -> bool:
         """Whether the climb is as high as was asked. The first `named` attractors are those in `start`."""
@@ -173,7 +162,7 @@ class Sampler:
             wanted += math.log(math.prod(self.plan.refinement)) - np.max(climb.stages[0].log_density)
             if climb.level < wanted or named == 1:
                 return climb.level >= wanted
-        reached = {label: depth + 1 <= climb.level for label, depth in self.borders(climb).items()}
+        reached = {label: depth + 1 <= climb.level for label, depth in borders(self.plan, climb.depth).items()}
         neighbours = [reached[label] for label in reached if 0 < label <= named]
         return all(neighbours) or (any(neighbours) and reached[0]) if named > 1 else any(reached.values())
 
@@ -185,23 +174,11 @@ class Sampler:
         return ~self.absorbing & ~np.asarray(climb.ladder.inside)
 
     def _rank(self, climb: Climb) -> np.ndarray:
-        """The level at which each bin goes inside.
-
-        Excursions on a steep wall are short and seldom succeed, so a true level set would starve it of steps. There
-        the set lags behind by up to a few D.
-        """
-        rank = np.where(self.eligible, np.minimum(climb.depth, _UNSEEN), np.inf).astype(self.dtype)
-        if not climb.stages or self.settings.margin:
-            return rank
-        depth = np.minimum(binning.field(self.fine, climb.depth), float(climb.ladder.resolved))
-        axes = [axis for axis, (_, _, cells) in enumerate(self.fine.axes) if cells > 1]
-        # The mean square change of ln ρ in one kick.
-        change = sum((2 * self.plan.bridge[axis] * np.gradient(depth, axis=axis) ** 2 for axis in axes), 0 * depth)
-        lag = _LAG * np.log1p(ndimage.uniform_filter(change, 3, mode="nearest").clip(0, 20))
-        near = np.abs(depth - climb.level - self.gap / 2) < self.gap
-        if near.any():
-            binning.field(self.fine, rank)[...] += np.maximum(lag - np.quantile(lag[near], 0.25), 0)
-        return rank
+        """The level at which each bin goes inside."""
+        rank = np.where(self.eligible, np.minimum(climb.depth, UNSEEN), np.inf)
+        if climb.stages and not self.settings.margin:
+            rank += lag_on_walls(self.plan, np.minimum(climb.depth, climb.resolved), climb.level, self.gap)
+        return rank.astype(self.dtype)
 
     def _pass(self, climb: Climb, level: float, effort: float, advance: bool) -> tuple[Climb, Any]:
         """Run the kernel once on every replica, and stitch what they count."""
@@ -210,14 +187,14 @@ class Sampler:
         zones, replicas, cautions = Zones(table), climb.replicas, climb.cautions
         on_line = settings.reinjection in LINE_RULES and not first
         if on_line:
-            depth = np.minimum(climb.depth, float(ladder.resolved) + 1)
+            depth = np.minimum(climb.depth, climb.resolved + 1)
             zones = Zones(table, depth.astype(self.dtype), self.dtype.type(climb.level), self.dtype.type(np.inf))
             replicas = self._on_level_line(climb, depth)
         if self.lines is not None:
             zones = Zones(table, *cast((self.lines, -np.inf if first else climb.level, level), self.dtype))
         if settings.margin and not first and advance and not cautions:
             cautions = lines_too_close(self.plan, climb.depth, climb.level, settings)
-        shortfall = np.maximum(level - np.minimum(climb.depth, _UNSEEN), 0) if isinstance(self.system, Map) else None
+        shortfall = np.maximum(level - np.minimum(climb.depth, UNSEEN), 0) if isinstance(self.system, Map) else None
         reflect = on_line and settings.reinjection == "reflect"
         schedule = self._schedule(climb, effort, reflect)
         task = Task(self.dynamics, self.bins, zones, schedule, np.bool_(advance), cast(shortfall, self.dtype))
@@ -234,9 +211,11 @@ class Sampler:
         ladder = ladder._replace(resolved=np.asarray(ladder.resolved) - math.log(settings.replicas / self.running))
         if log_flux is not None and advance:
             ladder = with_fluxes(ladder, log_flux)
-        trouble = self._trouble(counts, schedule)
-        changes = {"passes": climb.passes + 1, "steps": climb.steps + steps, "trouble": trouble, "cautions": cautions}
-        return dataclasses.replace(climb, ladder=ladder, replicas=replicas, **changes), (counts, piece)
+        climb = dataclasses.replace(climb, ladder=ladder, replicas=replicas, passes=climb.passes + 1, cautions=cautions)
+        return dataclasses.replace(climb, steps=climb.steps + steps, trouble=self._trouble(counts, schedule)), (
+            counts,
+            piece,
+        )
 
     def _schedule(self, climb: Climb, effort: float, reflect: bool) -> Schedule:
         first, relaxation = not climb.stages, self.plan.relaxation_time / self.plan.dt / BLOCK
@@ -246,7 +225,7 @@ class Sampler:
         warm = 4 * _WARM_UP if reflect else _WARM_UP * (first and (self.traced or not climb.passes))
         drain = 0 if first or reflect else min(math.ceil(_PATIENCE * relaxation) + 64, 2**24)
         memory = math.ceil(_MEMORY * relaxation) if first else 2**30
-        lengths = np.int32([math.ceil(warm * relaxation), inject, drain, memory])
+        lengths = np.array([math.ceil(warm * relaxation), inject, drain, memory], np.int32)
         return Schedule(np.bool_(first or reflect), np.bool_(first and not self.traced), *lengths)
 
     def _on_level_line(self, climb: Climb, depth: np.ndarray) -> Any:

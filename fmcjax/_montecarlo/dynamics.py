@@ -81,6 +81,14 @@ def score_increment(dynamics: Dynamics, x: State, tick: Array | None, normals: S
     return with_polynomial_sines(_score_increment)(dynamics, x, tick, normals)
 
 
+def with_parameters(system: System, values: dict[int, Any]) -> System:
+    """The system with some leaves of `params`, given by their places, replaced."""
+    leaves, structure = jax.tree.flatten(system.params)
+    changed = copy.copy(system)
+    changed.params = jax.tree.unflatten(structure, [values.get(index, leaf) for index, leaf in enumerate(leaves)])
+    return changed
+
+
 def _heun(dynamics: Dynamics, x: State, tick: Array | None, normals: State) -> State:
     def increment(y: State, t: Array) -> State:
         kick = _kick(dynamics, y, t, normals)
@@ -124,13 +132,11 @@ def _product(matrix: Array, vector: State) -> State:
 
 
 def _score_increment(dynamics: Dynamics, x: State, tick: Array | None, normals: State) -> tuple[Array, ...]:
-    leaves, structure = jax.tree.flatten(dynamics.system.params)
+    leaves = jax.tree.leaves(dynamics.system.params)
     push = _product(dynamics.noise_inverse.T * (dynamics.dt / dynamics.kick_size), normals)
 
     def work(chosen: tuple[Array, ...]) -> Array:
-        replaced = dict(zip(dynamics.scored, chosen, strict=True))
-        system = copy.copy(dynamics.system)
-        system.params = structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+        system = with_parameters(dynamics.system, dict(zip(dynamics.scored, chosen, strict=True)))
         drift = split(equation.drift(system, join(x), dynamics.time(tick)))
         return jax.tree.reduce(jnp.add, jax.tree.map(lambda b, p: jnp.sum(b * p), drift, push))
 

@@ -98,7 +98,7 @@ def make_plan(
     attractor, refinement = attractors[own], _refinement(system, grid, terrain)
     fine = refined(grid, refinement)
     dt = 1.0 if isinstance(system, Map) else settings.dt or _time_step(system, attractor, terrain, settings, grid)
-    if system.period is not None:
+    if fine.phases is not None:
         dt = system.period / (fine.phases * math.ceil(system.period / (fine.phases * dt) - 1e-6))
         if system.period / dt > 2**21:
             raise ValueError(f"One period takes {system.period / dt:.3g} steps of dt={dt:.3g}, too many. Raise dt.")

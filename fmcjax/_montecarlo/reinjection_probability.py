@@ -15,8 +15,9 @@ from fmcjax._core.landscape import Landscape
 from fmcjax._core.model import Model
 from fmcjax._core.problem import check_problem
 from fmcjax._montecarlo import bins as binning
-from fmcjax._montecarlo.climb import GAP, Sampler
+from fmcjax._montecarlo.climb import Sampler
 from fmcjax._montecarlo.level_lines import check_rule, level_line_points
+from fmcjax._montecarlo.levels import GAP
 from fmcjax._montecarlo.plan import at_noise, gaussian_terrain, make_plan
 from fmcjax._montecarlo.replicas import local_layout
 from fmcjax._montecarlo.settings import Settings, key_words
@@ -139,8 +140,8 @@ def _in_cells(sampler: Sampler, grid: Grid, pool: Any) -> np.ndarray:
 
 def _stretches(depth: np.ndarray, level: float, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Close-set points on the line, in cells, the stretch that each belongs to, and each stretch's branch."""
-    centres = [np.arange(n) + 0.5 for n in depth.shape]
-    lines: Any = contourpy.contour_generator(*centres, depth.T, line_type="Separate").lines(level)
+    first, second = (np.arange(n) + 0.5 for n in depth.shape)
+    lines: Any = contourpy.contour_generator(first, second, depth.T, line_type="Separate").lines(level)
     arcs = [np.append(0, np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1))) for line in lines]
     total, per_stretch = sum(arc[-1] for arc in arcs), 64
     vertices, branch = [], []

@@ -133,8 +133,9 @@ def sharded_stage(mesh: Mesh, reflect: bool) -> Callable[..., Any]:
         report, replicas = run_stacked(task, replicas, keys, reflect, in_turn=on_cpu)
         return lax.all_gather(report, "replicas", tiled=True), replicas
 
-    specs = {"in_specs": (_ALL, _EACH, _EACH), "out_specs": (_ALL, _EACH)}
-    stage = jax.shard_map(on_one_device, mesh=mesh, check_vma=False, **specs)
+    stage = jax.shard_map(
+        on_one_device, mesh=mesh, in_specs=(_ALL, _EACH, _EACH), out_specs=(_ALL, _EACH), check_vma=False
+    )
     return jax.jit(stage, compiler_options=CPU_OPTIONS if on_cpu else None)
 
 

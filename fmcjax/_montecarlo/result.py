@@ -13,6 +13,7 @@ from fmcjax._core.precision import cast
 from fmcjax._montecarlo.campaign import Campaign
 from fmcjax._montecarlo.escape import edge_is_in_basin
 from fmcjax._montecarlo.estimate import Combined, rms_error, with_error
+from fmcjax._montecarlo.levels import borders
 from fmcjax._montecarlo.plan import allowance, float32_suffices
 from fmcjax._montecarlo.sensitivities import derivatives
 
@@ -94,7 +95,7 @@ def _doubts(campaign: Campaign, combined: Combined, log_density: np.ndarray) -> 
             "the cells seen by only one. Give a tolerance or more effort, or bin coordinates that hold all the slow "
             "variables."
         )
-    elif settings.reinjection == "none" and (settings.depth or 0) > float(campaign.climbs[0].ladder.resolved):
+    elif settings.reinjection == "none" and (settings.depth or 0) > campaign.climbs[0].resolved:
         doubts.append("Plain Monte Carlo did not reach phi_max. Raise effort, or use reinjection='measured'.")
     if np.isnan(combined.log_populations[-1]).any() or np.isneginf(combined.log_populations[-1]).any():
         doubts.append(
@@ -133,7 +134,10 @@ def _escape(campaign: Campaign, combined: Combined) -> tuple[str | None, tuple[s
         return "attractor", (note,), ()
     sampler, climb = campaign.samplers[own], campaign.climbs[own]
     if np.isfinite(climb.depth[sampler.absorbing]).any() and edge_is_in_basin(sampler, climb):
-        if sampler.borders(climb)[0] > campaign.depths()[own] + 2 and campaign.settings.reinjection != "none":
+        if (
+            borders(sampler.plan, climb.depth)[0] > campaign.depths()[own] + 2
+            and campaign.settings.reinjection != "none"
+        ):
             return None, ("A few walkers reached the grid's edge, beyond phi_max, but not the basin's.",), ()
         caution = (
             "Most walkers leave through an edge that lies inside the basin, so log_rate measures the grid's edge and "

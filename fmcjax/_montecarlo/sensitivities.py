@@ -3,7 +3,6 @@
 The score `s` of a history is the derivative of its log-likelihood, so `∂ ln ρ(x) = E[s | x] − E[s]`.
 """
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ from fmcjax._core.attractor import Attractor
 from fmcjax._core.model import Map, System
 from fmcjax._core.precision import cast, float64_on_host
 from fmcjax._montecarlo import bins as binning
+from fmcjax._montecarlo.dynamics import with_parameters
 from fmcjax._montecarlo.estimate import blocks, exits, log_probability, with_error
 from fmcjax._montecarlo.plan import Plan
 from fmcjax._montecarlo.start import noisy_columns
@@ -44,7 +44,7 @@ def scored_leaves(
             "of params that acts through the noise's own directions; jax.grad of optimal_path(...).action takes any."
         )
     for index in scored:
-        system = _with_leaf(system, index, np.asarray(jax.tree.leaves(system.params)[index], float))
+        system = with_parameters(system, {index: np.asarray(jax.tree.leaves(system.params)[index], float)})
     return system, scored, tuple(f"sensitivities leaves out a parameter: {remark}." for remark in remarks)
 
 
@@ -56,12 +56,12 @@ def derivatives(
     samples = tally.scores[..., 0]
     log_p = np.where(samples > 0, log_probability(tally), -np.inf)
     alive = binning.flat(fine, plan.sinks == 0, False)
-    peak = np.unravel_index(np.nanargmax(log_density), log_density.shape)
+    peak = np.nanargmax(log_density)
     dphi, dlog_rate = [], []
     for column in range(1, tally.scores.shape[-1]):
         means = tally.scores[..., column] / np.where(samples > 0, samples, 1)
         cells = _mean(*(blocks(plan, binning.field(fine, a)) for a in (means, np.where(alive, log_p, -np.inf))))
-        value, error = with_error(-D * (cells.T - cells[(slice(None), *peak)]).T)
+        value, error = with_error(-D * (cells.T - cells.reshape(len(cells), -1)[:, peak]).T)
         dphi.append(np.where(np.isnan(log_density), np.nan, [value, error]))
         dlog_rate.append(
             with_error(_mean(means[:, labels >= 0], log_p[:, labels >= 0]) - _mean(means[:, alive], log_p[:, alive]))
@@ -82,7 +82,7 @@ def _like_params(system: System, scored: tuple[int, ...], columns: np.ndarray) -
     leaves, structure = jax.tree.flatten(system.params)
     parts = np.split(columns, np.cumsum([np.size(leaves[index]) for index in scored])[:-1])
     found = {i: part.reshape(np.shape(leaves[i]) + columns.shape[1:]) for i, part in zip(scored, parts, strict=True)}
-    return _without_blanks(structure.unflatten([found.get(index) for index in range(len(leaves))]))
+    return _without_blanks(jax.tree.unflatten(structure, [found.get(index) for index in range(len(leaves))]))
 
 
 def _without_blanks(tree: Any) -> Any:
@@ -101,13 +101,6 @@ def _named(names: list[str], asked: Sequence[str]) -> list[int]:
     return sorted({index for found in matches.values() for index in found})
 
 
-def _with_leaf(system: System, index: int, value: Any) -> System:
-    leaves, structure = jax.tree.flatten(system.params)
-    changed = copy.copy(system)
-    changed.params = structure.unflatten([*leaves[:index], value, *leaves[index + 1 :]])
-    return changed
-
-
 def _obstacle(system: System, attractor: Attractor, index: int) -> str | None:
     """Why the score of one leaf would be wrong, if it would."""
     leaf = np.asarray(jax.tree.leaves(system.params)[index])
@@ -118,7 +111,7 @@ def _obstacle(system: System, attractor: Attractor, index: int) -> str | None:
 
     def response(x: jax.Array, t: jax.Array) -> jax.Array:
         def drift(value: jax.Array) -> jax.Array:
-            return equation.drift(_with_leaf(cast(system, np.float64), index, value), x, t)
+            return equation.drift(with_parameters(cast(system, np.float64), {index: value}), x, t)
 
         return jax.jvp(drift, (leaf.astype(float),), (1 + random.random(leaf.shape),))[1]
 

@@ -12,12 +12,13 @@ from fmcjax._core.basins import other_attractors
 from fmcjax._core.grid import Grid
 from fmcjax._core.model import Map, System
 from fmcjax._montecarlo import bins as binning
-from fmcjax._montecarlo.climb import GAP, Climb, Sampler
+from fmcjax._montecarlo.climb import Climb, Sampler
+from fmcjax._montecarlo.levels import GAP
 from fmcjax._montecarlo.plan import Plan, Terrain, binned_diffusion, gaussian_terrain, make_plan
 from fmcjax._montecarlo.pool import Walkers
 from fmcjax._montecarlo.replicas import local_layout
 from fmcjax._montecarlo.settings import Settings
-from fmcjax._montecarlo.zones import ABSORBING, FLAG_BITS
+from fmcjax._montecarlo.zones import ABSORBING
 
 _REPLICAS, _EFFORT = 2, 2**19
 _ATTEMPTS = 10
@@ -105,7 +106,7 @@ def _measure(sampler: Sampler, climb: Climb, low: float) -> tuple[float, np.ndar
     x, t = sample_states(sampler, pool.states, rows)
     local = flow.linearise(sampler.system, x, t)
 
-    depth = np.minimum(binning.field(fine, climb.depth), float(climb.ladder.resolved))
+    depth = np.minimum(binning.field(fine, climb.depth), climb.resolved)
     depth = np.where(sampler.plan.sinks > 0, np.nan, depth)
     jumps = []
     for axis in range(depth.ndim):
