@@ -124,7 +124,7 @@ class Mesh:
     def rays_to(self, triangle: np.ndarray, weights: np.ndarray) -> list[Vertices]:
         """The rays that end at points in triangles, each as a blend of the rays on either side of it."""
         ray, vertex, weight = np.repeat(np.arange(len(triangle)), 3), self.triangles[triangle].ravel(), weights.ravel()
-        steps = []
+        steps: list[tuple[np.ndarray, ...]] = []
         while len(ray):
             steps.append((ray, np.full(len(ray), len(steps)), vertex, weight))
             going = ~np.isin(ray, ray[self.parents[vertex, 0] < 0])

@@ -81,7 +81,7 @@ class Plane:
         diffusion = equation.diffusion(self.model, *self.state(q))
         if self.kind != "planar":
             diffusion = jnp.diag(jnp.append(diffusion, 0.0 if self.kind == "driven" else self.partner_diffusion))
-        return diffusion / jnp.outer(self.lengths, self.lengths)
+        return diffusion / (self.lengths[:, None] * self.lengths)
 
     def noise_induced_drift(self, q: Array) -> Array:
         """What the Itô form adds to the drift, for D = 1."""

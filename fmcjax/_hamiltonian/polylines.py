@@ -30,7 +30,7 @@ def on_grid(plane: Plane, curves: Iterable[np.ndarray]) -> tuple[np.ndarray, ...
     lines = []
     for curve in curves:
         q = np.where(plane.wraps > 0, curve % 1, curve)
-        inside = ~plane.overshoot(q).any(axis=1)
+        inside = plane.overshoot(q).max(axis=1) == 0
         cuts = np.any(np.abs(np.diff(q, axis=0)) * plane.wraps > 0.5, axis=1) | (inside[1:] != inside[:-1])
         parts = np.split(np.arange(len(q)), np.flatnonzero(cuts) + 1)
         lines += [plane.origin + plane.lengths * q[part] for part in parts if len(part) > 1 and inside[part[0]]]
