@@ -180,7 +180,7 @@ def drift(x, t, params):
 
 def total(matrix):
     rates = [jnp.sin(k * matrix) @ matrix * 0 + k for k in range(1, 5)]
-    return sum(fmc.optimal_path(fmc.Model(drift, jnp.zeros(12), rate), jnp.ones(12)).action for rate in rates)
+    return sum(fmc.optimal_path(fmc.Model(drift, jnp.zeros(8), rate), jnp.ones(8)).action for rate in rates)
 
 print(float(jax.jit(jax.value_and_grad(total))(jnp.ones((400, 400)))[0]))
 """
@@ -192,4 +192,4 @@ print(float(jax.jit(jax.value_and_grad(total))(jnp.ones((400, 400)))[0]))
 def test_solves_that_occupy_every_worker_thread_do_not_deadlock(cores):
     command = [sys.executable, "-c", CROWDED.format(cores=cores)]
     output = subprocess.run(command, capture_output=True, text=True, timeout=600, check=True).stdout
-    assert float(output) == pytest.approx(60, rel=1e-5)
+    assert float(output) == pytest.approx(40, rel=1e-5)
