@@ -57,7 +57,7 @@ def _path_forward(job: _Job, primals: list[Any]) -> tuple[OptimalPath, list[Arra
     values = [primal.value for primal in primals]
     path, slopes = _only_once(job, values)
     pairs = zip(slopes, primals, strict=True)
-    return path, [slope.astype(primal.value.dtype) if primal.perturbed else None for slope, primal in pairs]
+    return path, [slope.astype(jnp.result_type(primal.value)) if primal.perturbed else None for slope, primal in pairs]
 
 
 def _path_backward(job: _Job, slopes: list[Array | None], cotangent: OptimalPath) -> tuple[list[Array | None]]:
@@ -86,7 +86,7 @@ def _refuse(job: _Job, primals: Any, tangents: Any) -> Any:
 
 def _evaluate(job: _Job, with_gradient: bool, values: list[Array]) -> tuple[OptimalPath, list[Array]]:
     if is_traced(values):
-        return _call_back(job, with_gradient, values)
+        return _call_back(job, with_gradient, [jnp.asarray(value) for value in values])
     with jax.core.eval_context(), float64_on_host():  # Concrete numbers are solved at once, even inside a trace.
         path, slopes = job.run(job.request([np.asarray(value) for value in values]), with_gradient)
     arrays, slopes = jax.tree.map(lambda array: jax.device_put(np.asarray(array, job.dtype)), (path, slopes))
