@@ -20,7 +20,7 @@ from fmcjax._core.model import System
 
 
 def ready_made() -> list[str]:
-    return [name.replace("_", "-") for name in models.__all__]
+    return [name.replace("_", "-") for name in models.__all__ if not name.startswith("with_")]
 
 
 def find_model(source: str, parameters: dict[str, Any]) -> System:

@@ -57,12 +57,21 @@ def cell_average(log_density, grid, order=8):
     return values - logsumexp(values) - np.log(grid.widths).sum()
 
 
+def between_edges(potential, low, well, high):
+    """`ln ρ` of gradient motion that is fed at the bottom of the well and absorbed at both edges."""
+
+    def towards(edge):
+        y = np.linspace(edge, well, 400_001)
+        log_integral = np.logaddexp.accumulate(np.logaddexp(potential(y[1:]), potential(y[:-1])))
+        return lambda x: np.interp(np.abs(x - edge), np.abs(y[1:] - edge), log_integral - log_integral[-1])
+
+    left, right = towards(low), towards(high)
+    return lambda x: np.where(x < well, left(x), right(x)) - potential(x)
+
+
 def double_well_with_escape(D, edge):
     """`ln ρ(x)` of the left well, up to a constant, with an absorbing edge."""
-    y = np.linspace(edge, -2.5, 200_001)
-    potential = (y**2 - 1) ** 2 / (4 * D)
-    log_integral = np.logaddexp.accumulate(np.logaddexp(potential[1:], potential[:-1]))
-    return lambda x: np.interp(-x, -y[1:], log_integral - potential[1:])
+    return between_edges(lambda x: (x**2 - 1) ** 2 / (4 * D), -2.5, -1.0, edge)
 
 
 def _rotating(x, t, params):

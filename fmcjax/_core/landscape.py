@@ -53,7 +53,7 @@ class Landscape:
         converged: Whether the result can be trusted. If not, `messages` says why.
         messages: The warnings that the solver gave.
         settings: What the solver was given and what it chose.
-        unreliable: True in the cells where the asymptotic theory fails.
+        unreliable: True in the cells where the asymptotic theory fails, or that the grid solver does not resolve.
         escape: Where most walkers escaped: through an `"edge"` of the grid, or to another `"attractor"`.
         log_rate: `ln` of the escape rate, averaged over the period; NaN where no escape was seen.
         log_rate_by_phase: `ln` of the escaping flux at each phase.

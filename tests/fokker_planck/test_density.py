@@ -18,18 +18,6 @@ def errors(result, expected, depth):
     return np.sqrt(np.mean(difference**2)), np.abs(difference).max()
 
 
-def between_edges(potential, low, well, high):
-    """`ln ρ` of gradient motion that is fed at the bottom of the well and absorbed at both edges."""
-
-    def towards(edge):
-        y = np.linspace(edge, well, 400_001)
-        log_integral = np.logaddexp.accumulate(np.logaddexp(potential(y[1:]), potential(y[:-1])))
-        return lambda x: np.interp(np.abs(x - edge), np.abs(y[1:] - edge), log_integral - log_integral[-1])
-
-    left, right = towards(low), towards(high)
-    return lambda x: np.where(x < well, left(x), right(x)) - potential(x)
-
-
 def quartic(D):
     return lambda x: (x**2 - 1) ** 2 / (4 * D)
 
@@ -61,7 +49,7 @@ def test_tables(name):
 
 def test_every_cell_of_the_double_well_up_to_both_edges():
     result = fmc.solve_fokker_planck(fmc.models.double_well(), fmc.Grid([(-1.8, 0.5, 115)]), D=0.005)
-    assert errors(result, between_edges(quartic(0.005), -1.8, -1, 0.5), np.inf)[1] < 0.01
+    assert errors(result, known.between_edges(quartic(0.005), -1.8, -1, 0.5), np.inf)[1] < 0.01
     assert (result.solver, result.log_density.dtype, result.log_density_stderr) == ("fokker-planck", np.float32, None)
     assert not result.unreliable.any()
 
@@ -69,13 +57,13 @@ def test_every_cell_of_the_double_well_up_to_both_edges():
 def test_very_weak_noise_in_float32():
     D, grid = 2.5e-4, fmc.Grid([(-1.5, 0.2, 85)])
     result = fmc.solve_fokker_planck(fmc.models.double_well(), grid, D=D)
-    assert errors(result, between_edges(quartic(D), -1.5, -1, 0.2), 1010)[0] < 0.05
+    assert errors(result, known.between_edges(quartic(D), -1.5, -1, 0.2), 1010)[0] < 0.05
     assert result.log_rate == pytest.approx(np.log(np.sqrt(2) / (2 * np.pi)) - 0.25 / D, abs=0.02)
 
 
 def test_cells_much_wider_than_the_density_are_averaged_over():
     result = fmc.solve_fokker_planck(fmc.models.double_well(), fmc.Grid([(-1.8, 0.5, 4)]), D=0.01)
-    assert errors(result, between_edges(quartic(0.01), -1.8, -1, 0.5), np.inf)[1] < 0.01
+    assert errors(result, known.between_edges(quartic(0.01), -1.8, -1, 0.5), np.inf)[1] < 0.01
 
 
 @pytest.mark.parametrize(
