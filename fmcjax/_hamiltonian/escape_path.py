@@ -16,6 +16,7 @@ def escaping_ray(atlas: Atlas, D: float) -> tuple[Vertices, float, bool]:
     """
     gate, mesh = atlas.exits[0], atlas.mesh
     triangle, weights, action = gate.passages.triangle[:1], gate.passages.weights[:1], gate.action
+    on_caustic = False
     if D > 0 and isinstance(gate.place, Cycle):
         sheets = mesh.sheets(gate.place.q)
         if len(np.unique(sheets.point)) < len(gate.place.q):
@@ -23,10 +24,11 @@ def escaping_ray(atlas: Atlas, D: float) -> tuple[Vertices, float, bool]:
                 "The escape path at finite D needs rays across the whole boundary of the basin. Widen the grid to hold "
                 "it, or take D = 0."
             )
-        best = [np.nanargmax(density.log_densities(atlas, sheets, D))]
-        triangle, weights, action = sheets.triangle[best], sheets.weights[best], sheets.values.action[best].item()
-    around = mesh.triangles[np.isin(mesh.triangles, mesh.triangles[triangle]).any(axis=1)]
-    return mesh.rays_to(triangle, weights)[0], action, bool(D > 0 and np.any(mesh.vertices.spreading[around] <= 0))
+        best, *nearby = (np.nanargmax(density.log_densities(atlas, sheets, D * factor)) for factor in (1, 1.5, 1 / 1.5))
+        # A smooth maximum moves with D. One that stays put is held by the divergence of the prefactor at a caustic.
+        on_caustic = best in nearby
+        triangle, weights, action = sheets.triangle[[best]], sheets.weights[[best]], sheets.values.action[best]
+    return mesh.rays_to(triangle, weights)[0], action, on_caustic
 
 
 def in_model_terms(plane: Plane, ray: Vertices) -> dict[str, np.ndarray]:
