@@ -156,7 +156,9 @@ def log_density(state: State) -> tuple[Array, Array]:
     """The estimate so far and its standard error, NaN where unknown. The module has an example."""
     tally, grid = state._ladder.tally, state.grid
     rows = _on_grid(state, jnp.where(tally.visits > 0, jnp.log(tally.visits) - tally.log_exposure, -jnp.inf))
-    rows -= jax.nn.logsumexp(rows, range(1, len(grid.axes) + 1), keepdims=True) + np.log(grid.widths).sum().item()
+    rows -= (
+        jax.nn.logsumexp(rows, tuple(range(1, len(grid.axes) + 1)), keepdims=True) + np.log(grid.widths).sum().item()
+    )
     error = stitching.jackknife_error(rows)
     return jnp.where(jnp.isfinite(error), rows[-1], jnp.nan), error
 
@@ -173,7 +175,8 @@ def _start(
         x, t = jnp.tile(x, (walkers, 1)), jnp.arange(walkers) / walkers * model.period
     dynamics, inner = make_dynamics(model, D, dt), _with_phases(grid, model)
     diffusion = jnp.diagonal(equation.diffusion(model, x[0], 0.0))
-    bridge = D * dt * diffusion / grid.widths**2 if grid.coordinates is None else np.zeros(len(grid.axes))
+    flat_edges = grid.coordinates is None and not callable(model.noise)
+    bridge = D * dt * diffusion / grid.widths**2 if flat_edges else np.zeros(len(grid.axes))
     bins = cast(binning.Bins.of(inner, bridge), working_dtype())
     ladder = stitching.first_ladder(replicas, bins.size, 0, working_dtype())
     ladder, table = stitching.raise_level(ladder, _absorbing(inner), ladder.depth, ladder.level)

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
+from fmcjax._core.populations import log_populations
 from fmcjax._core.precision import working_dtype
-from fmcjax._fokker_planck.populations import log_populations
 from fmcjax._fokker_planck.problem import Problem
 from fmcjax._fokker_planck.refine import Solution
 from fmcjax._fokker_planck.relax import error_scale

@@ -116,7 +116,8 @@ def locate(
         if axis in bins.periodic:
             cells.append(jnp.where((u > 0) & (u < n), jnp.floor(u), 0))
         else:
-            cells.append(jnp.where(u * abs(v) <= reach, -1, jnp.where((n - u) * abs(n - v) <= reach, n, jnp.floor(u))))
+            below, above = u * (abs(v) + 1e-6) < reach, (n - u) * (abs(n - v) + 1e-6) < reach
+            cells.append(jnp.where(below, -1, jnp.where(above, n, jnp.floor(u))))
     if bins.phases is not None:
         cells.append(jnp.floor(phase_position(bins, dynamics, tick)))
     index = bin_index(bins, cells)

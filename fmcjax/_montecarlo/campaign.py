@@ -21,9 +21,9 @@ _STREAM = 1
 # Steps of each walker in an ordinary stage: in the first round, and at most. A longer stage would overfill its pool
 # and keep Ctrl-C waiting, so more effort goes into more rounds.
 _FIRST_STEPS, _MOST_STEPS = 512, 4096
-# With no tolerance given, the rms error aimed for lies between these, and within them error is traded against time:
-# a run stops at `steps = _PRICE · error²`.
-_FINE, _COARSE, _PRICE = 0.02, 0.06, 2.5e11
+# With no tolerance given, the rms error aimed for lies between these two. Past a few seconds' worth of steps, error
+# is traded against time: a run stops at `steps = _PRICE · error²`.
+_FINE, _COARSE, _CHEAP, _PRICE = 0.02, 0.06, 2.6e8, 2.5e11
 _BUDGET, _BUDGET_FOR_A_TOLERANCE = 4e9, 4e10
 
 
@@ -151,7 +151,8 @@ class Campaign:
             errors.append(jackknife_error(combined.log_rate))
         deepest = max(climb.level for climb in self.climbs)
         cost = (np.nanmax(errors) / allowance(deepest)) ** 2 * self.steps
-        return max(cost / _COARSE**2, min(cost / _FINE**2, math.sqrt(cost * _PRICE * self.settings.power)))
+        traded = max(_CHEAP * self.settings.power, math.sqrt(cost * _PRICE * self.settings.power))
+        return float(np.clip(traded, cost / _COARSE**2, cost / _FINE**2))
 
     def _shared_out(self, effort: float) -> float:
         """The effort of each of as few equal rounds as can deliver it."""

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from fmcjax._core.populations import log_populations
 from fmcjax._montecarlo import bins as binning
 from fmcjax._montecarlo.plan import Plan, allowance
-from fmcjax._montecarlo.populations import log_populations
 from fmcjax._montecarlo.stitching import Tally, jackknife_error
 
 # Cells are reported this far beyond the depth asked for, so that none within it is lost to its own error.

@@ -113,7 +113,7 @@ def lines_too_close(plan: Plan, depth: np.ndarray, level: float, settings: Setti
     space = range(len(grid.axes))
     slopes = np.array([np.gradient(np.minimum(depth, level + 4 * settings.margin), axis=axis) for axis in space])
     # Each axis is measured in the longer of its cell and its step.
-    lengths = np.maximum(1, np.sqrt(plan.bridge)).reshape(-1, *[1] * depth.ndim)
+    lengths = np.maximum(1, np.sqrt(plan.diffusion)).reshape(-1, *[1] * depth.ndim)
     between = (depth > level) & (depth <= level + settings.margin + 1)
     steepness = np.where(between, np.linalg.norm(slopes * lengths, axis=0), 0)
     if steepness.max() <= settings.margin:

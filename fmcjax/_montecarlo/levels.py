@@ -26,7 +26,7 @@ def lag_on_walls(plan: Plan, depth: np.ndarray, level: float, gap: float) -> np.
     depth = binning.field(grid, depth)
     axes = [axis for axis, (_, _, cells) in enumerate(grid.axes) if cells > 1]
     # The mean square change of ln ρ in one kick.
-    change = sum((2 * plan.bridge[axis] * np.gradient(depth, axis=axis) ** 2 for axis in axes), 0 * depth)
+    change = sum((2 * plan.diffusion[axis] * np.gradient(depth, axis=axis) ** 2 for axis in axes), 0 * depth)
     lag = np.log1p(ndimage.uniform_filter(change, 3, mode="nearest").clip(0, 20))
     near = np.abs(depth - level - gap / 2) < gap
     return binning.flat(grid, np.maximum(lag - (np.quantile(lag[near], 0.25) if near.any() else np.inf), 0), 0)
@@ -35,9 +35,11 @@ def lag_on_walls(plan: Plan, depth: np.ndarray, level: float, gap: float) -> np.
 def borders(plan: Plan, depth: np.ndarray) -> dict[int, float]:
     """The least depth next to each way out: 0 for the grid's edge, 1 + its index for another attractor."""
     grid, sinks = plan.fine, plan.sinks
-    depth = np.where(sinks > 0, np.inf, binning.field(grid, depth))
-    open_axes = [axis for axis in range(len(grid.axes)) if axis not in grid.periodic]
-    found = {0: min((float(depth.take([0, -1], axis).min()) for axis in open_axes), default=np.inf)}
+    ghosts, depth = binning.padded(grid, depth), np.where(sinks > 0, np.inf, binning.field(grid, depth))
+    edges = [(end, axis) for axis in range(len(grid.axes)) if axis not in grid.periodic for end in (0, -1)]
+    # An edge that nothing crosses, such as zero amplitude, is no way out.
+    crossed = [edge for edge in edges if np.isfinite(ghosts.take(*edge)).any()]
+    found = {0: min((float(depth.take(*edge).min()) for edge in crossed), default=np.inf)}
     for label in np.unique(sinks[sinks > 0]).tolist():
         found[label] = float(depth[ndimage.binary_dilation(sinks == label)].min())
     return found

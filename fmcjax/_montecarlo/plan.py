@@ -44,7 +44,8 @@ class Plan:
     refinement: tuple[int, ...]  # Internal cells to each of the user's, with the phase last if there is a drive.
     dt: float
     sinks: np.ndarray  # On the internal grid: 0, or 1 + the index of the attractor that absorbs there.
-    bridge: np.ndarray
+    diffusion: np.ndarray  # D a dt along each axis, in squared internal cells.
+    bridge: np.ndarray  # The same, but 0 where it does not describe the edges.
     relaxation_time: float
     depth: float | None  # Where a chosen grid, in want of `phi_max` and of any escape, ends.
     stages: int = 1  # As many as the survey took.
@@ -118,8 +119,21 @@ def make_plan(
         )
     rows = slice(None, None, len(attractor.x) // flow.BATCH)
     local = flow.linearise(system, attractor.x[rows], attractor.t[rows])
-    bridge = settings.D * dt * binned_diffusion(grid, attractor.x[rows], local, settings.D * dt) / fine.widths**2
-    return Plan(grid, refinement, dt, sinks, bridge * (not isinstance(system, Map)), attractor.relaxation_time, None)
+    diffusion = settings.D * dt * binned_diffusion(grid, attractor.x[rows], local, settings.D * dt) / fine.widths**2
+    diffusion *= not isinstance(system, Map)
+    bridge = diffusion * _has_flat_edges(system, grid, attractor, settings.D)
+    return Plan(grid, refinement, dt, sinks, diffusion, bridge, attractor.relaxation_time, None)
+
+
+def _has_flat_edges(system: System, grid: Grid, attractor: Attractor, D: float) -> np.ndarray:
+    """The axes that are linear in the state, under constant noise. Any other edge, such as zero amplitude, may be
+    one that no path can touch."""
+    a, b = (
+        attractor.x[:16]
+        + 10 * np.random.default_rng(0).standard_normal((2, 16, system.dim)) * attractor.spread * D**0.5
+    )
+    first, second, middle = (flow.binned(grid, x) for x in (a, b, (a + b) / 2))
+    return np.all(np.abs(first + second - 2 * middle) < 1e-4 * grid.widths, axis=0) & (not callable(system.noise))
 
 
 def binned_diffusion(grid: Grid, x: np.ndarray, local: flow.Local, scale: float) -> np.ndarray:

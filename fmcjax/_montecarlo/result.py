@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.sparse import csgraph
 from scipy.special import logsumexp
 
 from fmcjax._core.landscape import Landscape, Pieces
@@ -97,7 +98,7 @@ def _doubts(campaign: Campaign, combined: Combined, log_density: np.ndarray) -> 
         )
     elif settings.reinjection == "none" and (settings.depth or 0) > campaign.climbs[0].resolved:
         doubts.append("Plain Monte Carlo did not reach phi_max. Raise effort, or use reinjection='measured'.")
-    if np.isnan(combined.log_populations[-1]).any() or np.isneginf(combined.log_populations[-1]).any():
+    if csgraph.connected_components(np.isfinite(combined.log_rates[:-1]).all(axis=0), connection="strong")[0] > 1:
         doubts.append(
             "The walkers did not connect all the attractors in start. Widen the grid to hold the ways between."
         )

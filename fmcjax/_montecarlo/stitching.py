@@ -16,8 +16,8 @@ from fmcjax._montecarlo.kernel import Counts
 from fmcjax._montecarlo.zones import ABSORBING, BEYOND, INSIDE
 
 # Weighting a replica by its own flux removes the bias of a ratio, but over hundreds of stages one replica would
-# take all the weight. A pool forgets its past within a few stages, so the weights may too.
-_WEIGHT_MEMORY = 0.9
+# take all the weight. So the logarithms of the weights are shrunk whenever they spread wider than this.
+_WIDEST_WEIGHTS = 0.5
 SIDES = 4
 
 
@@ -114,11 +114,11 @@ def stitch(
     peak = jnp.max(jnp.where(absorbing, -jnp.inf, log_probability))
     ladder = ladder._replace(tally=tally, depth=peak - log_probability, resolved=peak + jnp.max(log_exposure))
 
-    log_weight = _WEIGHT_MEMORY * ladder.log_weight + jnp.log(jnp.maximum(counts.crossings, 1) / (trials + 1))
+    log_weight = ladder.log_weight + jnp.log(jnp.maximum(counts.crossings, 1).astype(dtype) / jnp.maximum(trials, 1))
+    log_weight = (log_weight - log_weight.mean()) / jnp.maximum(log_weight.std() / _WIDEST_WEIGHTS, 1)
     advanced = (ladder.outer, ladder.next_level, ladder.log_flux + jnp.log(pooled(counts.crossings)), log_weight)
     staying = (ladder.inside, ladder.level, ladder.log_flux, ladder.log_weight)
     inside, level, next_flux, log_weight = jax.tree.map(lambda a, b: jnp.where(advance, a, b), advanced, staying)
-    log_weight = (log_weight - jnp.median(log_weight)).astype(dtype)
     piece = Piece(jnp.where(measured, jnp.log(visits[-1]) + log_flux[-1], -jnp.inf) - peak, mismatch)
     return ladder._replace(inside=inside, level=level, log_flux=next_flux, log_weight=log_weight), piece
 

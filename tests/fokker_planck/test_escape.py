@@ -8,7 +8,7 @@ from scipy.integrate import cumulative_simpson, simpson
 from scipy.linalg import eig, eigh_tridiagonal, expm
 
 import fmcjax as fmc
-from fmcjax._fokker_planck.populations import log_populations
+from fmcjax._core.populations import log_populations
 
 ONE_WELL = fmc.Grid([(-2.0, 0.5, 50)])
 

@@ -1,0 +1,109 @@
+"""The parts of a stage, each against an independent answer."""
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import fmcjax as fmc
+from fmcjax._montecarlo import bins as binning
+from fmcjax._montecarlo import kicks
+from fmcjax._montecarlo.dynamics import step
+from fmcjax._montecarlo.pool import Pool, Walkers, record
+from fmcjax._montecarlo.settings import Settings
+from fmcjax._montecarlo.sines import with_polynomial_sines
+from fmcjax._montecarlo.start import make_dynamics
+
+KEY = np.array([12345, 678], np.uint32)
+quick = settings(max_examples=25, deadline=None, derandomize=True)
+
+
+def test_the_generator_is_threefry():
+    counters = np.arange(8, dtype=np.uint32) * 7919
+    ours = np.concatenate(kicks.random_words(KEY, counters[:4], counters[4:]))
+    np.testing.assert_array_equal(ours, jax.extend.random.threefry_2x32(KEY, counters))
+
+
+def test_kicks_are_standard_normal_and_uncorrelated():
+    z = np.asarray(jax.jit(kicks.normal)(KEY, np.arange(1024)[:, None], np.arange(4096)), float)
+    error = z.size**-0.5
+    assert stats.kstest(z[:256].ravel(), "norm").pvalue > 1e-3
+    assert abs(z.var() - 1) < 4 * np.sqrt(2) * error
+    assert abs(np.mean(z[1:] * z[:-1])) < 4 * error
+    assert abs(np.mean(z[:, 1:] * z[:, :-1])) < 4 * error
+    expected = 2 * stats.norm.sf(4) * z.size
+    assert abs(np.sum(np.abs(z) > 4) - expected) < 4 * np.sqrt(expected)
+
+
+def test_no_two_replicas_stages_or_climbs_share_a_key():
+    keys = [Settings(1.0, (0, seed)).keys(address, 16) for seed in (0, 1) for address in np.ndindex(2, 3, 3, 20)]
+    assert len(np.unique(np.concatenate(keys), axis=0)) == 16 * len(keys)
+
+
+def test_polynomial_sines_replace_the_library_s_to_rounding():
+    def waves(x):
+        return jnp.sin(x) + jax.jit(jnp.cos)(2 * x)
+
+    x = np.linspace(-500, 500, 20001, dtype=np.float32)
+    program = str(jax.make_jaxpr(with_polynomial_sines(waves))(x))
+    assert "= sin " not in program
+    assert "= cos " not in program
+    exact = np.sin(x.astype(float)) + np.cos(2 * x.astype(float))
+    np.testing.assert_allclose(jax.jit(with_polynomial_sines(waves))(x), exact, atol=5e-7)
+
+
+def test_the_step_is_of_second_order():
+    model = fmc.Model(lambda x, t, p: -x + jnp.cos(t), [1.0], period=2 * np.pi)
+    errors = []
+    for steps in (8, 16, 32):
+        dynamics = make_dynamics(model, 1.0, 2 * np.pi / steps)
+        advance, x = jax.jit(step), (np.float32(0.5),)
+        for tick in range(steps):
+            x = advance(dynamics, x, np.float32(tick), (np.float32(0),))
+        errors.append(abs(x[0] - 0.5))  # The periodic solution is (cos t + sin t) / 2.
+    assert np.log2(errors[1] / errors[2]) == pytest.approx(2, abs=0.2)
+
+
+@jax.jit
+def recorded(chosen, pool):
+    steps = jnp.arange(32 * len(chosen), dtype=jnp.int32).reshape(32, -1)
+    return record(pool, Walkers((steps * 1.0,), None, steps), chosen, jnp.int32(0), KEY)
+
+
+def blank_pool(capacity):
+    return Pool(Walkers((np.zeros(capacity, np.float32),), None, np.zeros(capacity, np.int32)), np.int32(0))
+
+
+@quick
+@given(st.lists(st.integers(0, 2**32 - 1), min_size=5, max_size=5))
+def test_a_pool_with_room_holds_exactly_the_chosen_steps(words):
+    pool = recorded(np.array(words, np.uint32), blank_pool(160))
+    expected = [row * 5 + walker for walker, word in enumerate(words) for row in range(32) if word >> row & 1]
+    assert pool.states.code[: pool.seen].tolist() == expected
+
+
+def test_a_full_pool_is_a_uniform_sample():
+    pool = recorded(np.full(1024, 2**32 - 1, np.uint32), blank_pool(2048))
+    assert pool.seen == 32 * 1024
+    assert stats.chisquare(np.bincount(np.asarray(pool.states.code) % 1024 // 64)).pvalue > 1e-3
+
+
+GRID = fmc.Grid([(-1.0, 2.0, 6), (0.0, 4.0, 4)], periodic=[1])
+BINS = jax.tree.map(np.float32, binning.Bins.of(GRID, np.zeros(2)))
+locate = jax.jit(lambda x, y: binning.locate(BINS, None, (x, y), None))
+
+
+@quick
+@given(st.integers(-40, 40), st.integers(-40, 40))
+def test_a_state_lands_in_its_cell_or_in_a_ghost(i, j):
+    index = binning.padded(GRID, np.arange(BINS.size))[np.clip(i + 1, 0, 7), j % 4]
+    assert locate(-1 + (i + 0.3) / 2, j + 0.6) == index
+
+
+@pytest.mark.parametrize("state", [(np.nan, 1.0), (0.0, np.nan), (np.inf, 1.0), (0.0, -np.inf)])
+def test_a_state_that_is_not_finite_is_in_no_cell(state):
+    assert locate(*state) == binning.BLOWN

@@ -1,0 +1,41 @@
+"""What the tests of the sampler share."""
+
+import jax
+import known
+import numpy as np
+
+import fmcjax as fmc
+
+WELL = fmc.models.double_well()
+WELL_GRID = fmc.Grid([(-1.8, 0.5, 115)])
+# Mean times from x = −1 to x = 0.5, by quadrature.
+ESCAPE_TIMES = {0.05: 709.48, 0.02: 1.23137e6, 0.01: 3.24957e11, 0.005: 2.32121e22}
+
+
+def simulate(model, grid, D, seed=0, **options):
+    return fmc.simulate(model, grid, D=D, key=jax.random.key(seed), progress=False, **options)
+
+
+def well_density(D, grid=WELL_GRID):
+    return known.cell_average(known.double_well_with_escape(D, grid.axes[0][1]), grid)
+
+
+def residuals(result, truth, depth, where=True):
+    """The errors of `log_density`, and its standard errors, in the cells within `depth` of the peak."""
+    compared = (truth >= np.nanmax(truth) - depth) & where
+    return (np.asarray(result.log_density) - truth)[compared], np.asarray(result.log_density_stderr)[compared]
+
+
+def rms(values):
+    return np.sqrt(np.nanmean(np.square(values)))
+
+
+def assert_matches(result, truth, depth, where=True, most=0.1):
+    """The error is at most `most`, and within what the error bars allow.
+
+    Errors run together from cell to cell, so their rms can be three standard errors by chance.
+    """
+    errors, bars = residuals(result, truth, depth, where)
+    assert result.converged
+    assert np.isfinite(errors).mean() >= 0.995
+    assert rms(errors) <= min(most, 3 * rms(bars))

@@ -1,0 +1,77 @@
+"""The pure steps, under the user's own transformations."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import known
+import numpy as np
+import pytest
+from sampling import WELL, WELL_GRID, rms
+
+import fmcjax as fmc
+from fmcjax import stages
+
+
+def climb(model, grid, D, key, count, dt=0.015):
+    def stage(state, key):
+        return stages.stitch(state, stages.run_stage(state, key, steps=1024))
+
+    first, rest = jax.random.split(key)
+    state = stages.start(model, grid, D=D, dt=dt, key=first, walkers=2048, replicas=8)
+    state, pieces = jax.lax.scan(stage, state, jax.random.split(rest, count))
+    return *stages.log_density(state), pieces, state.converged
+
+
+def test_a_whole_climb_under_jit_and_vmap_over_the_drive_and_the_noise():
+    table = known.table("driven_duffing_D0.02")
+
+    def driven(A, D):
+        return climb(fmc.models.driven_duffing(A), table.grid, D, jax.random.key(0), 5)
+
+    values, errors, pieces, converged = jax.jit(jax.vmap(driven))(jnp.array([0.1, 0.0]), jnp.array([0.02, 0.01]))
+    undriven = known.cell_average(lambda x: -((x**2 - 1) ** 2) / 0.04, fmc.Grid(table.grid.axes))[:, None] + np.zeros(
+        64
+    )
+    assert converged.all()
+    assert pieces.shape == (2, 5, 240, 64)
+    for value, error, truth in zip(values, errors, (table.log_density, undriven), strict=True):
+        near = truth > truth.max() - 9
+        assert np.isfinite(value[near]).all()
+        assert rms((value - truth)[near]) < 2 * rms(error[near]) < 0.25
+
+
+def test_failure_inside_jit_is_data():
+    state = stages.start(WELL, WELL_GRID, D=0.01, dt=0.015, key=jax.random.key(0), gap=0.002, walkers=64, replicas=2)
+    for index, gap in enumerate((10.0, 0.02)):
+        assert state.converged
+        stage = stages.run_stage(state, jax.random.key(index + 1), steps=64)
+        state, _ = stages.stitch(state, stage, gap)
+    assert stage.counts.shape == (2, 115)
+    state, _ = stages.stitch(state, stages.run_stage(state, jax.random.key(3), steps=1))
+    assert not state.converged
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_a_stage_lowers_for_accelerators_without_float64_or_callbacks(platform, monkeypatch):
+    model, grid = fmc.models.driven_duffing(), fmc.Grid([(-1.8, 0.6, 240)], phases=64)
+    state = jax.eval_shape(lambda: stages.start(model, grid, D=0.01, dt=0.01, key=jax.random.key(0), walkers=2**17))
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)
+    leaves, structure = jax.tree.flatten(state)
+
+    @jax.jit
+    def stage(*leaves):
+        state = structure.unflatten(leaves)
+        return jax.tree.leaves(stages.stitch(state, stages.run_stage.__wrapped__(state, jax.random.key(1))))
+
+    text = jax.export.export(stage, platforms=[platform])(*leaves).mlir_module()
+    assert "stablehlo.while" in text
+    assert "f64" not in text
+    assert not re.search(r"custom_call @\w*callback", text)
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match="dt must be positive"):
+        stages.start(WELL, WELL_GRID, D=0.01, dt=0, key=jax.random.key(0))
+    with pytest.raises(TypeError, match="use simulate"):
+        stages.start(fmc.Map(lambda x, _: x / 2, [0.0]), WELL_GRID, D=0.01, dt=1, key=jax.random.key(0))
