@@ -1,31 +1,52 @@
 """Rare fluctuations in noisy systems: fast Monte Carlo and the Hamiltonian theory, in JAX."""
 
-import importlib
-from typing import Any
+import importlib as _importlib
+import typing as _typing
 
-_HOMES = {
-    "Comparison": "_core.comparison",
-    "Grid": "_core.grid",
-    "HamiltonianSolution": "_hamiltonian.solve",
-    "Landscape": "_core.landscape",
-    "Map": "_core.model",
-    "Model": "_core.model",
-    "OptimalPath": "_hamiltonian.path",
-    "PathEnsemble": "_core.paths",
-    "TrustWarning": "_core.checks",
-    "compare": "_core.comparison",
-    "load": "_core.storage",
-    "optimal_path": "_hamiltonian.optimal_path",
-    "reinjection_probability": "_montecarlo.reinjection_probability",
-    "simulate": "_montecarlo.simulate",
-    "solve_fokker_planck": "_fokker_planck.solve",
-    "solve_hamiltonian": "_hamiltonian.solve",
-}
+from fmcjax import control, models, stages
+from fmcjax._core.checks import TrustWarning
+from fmcjax._core.comparison import Comparison, compare
+from fmcjax._core.grid import Grid
+from fmcjax._core.landscape import Landscape
+from fmcjax._core.model import Map, Model
+from fmcjax._core.paths import PathEnsemble
+from fmcjax._core.storage import load
+from fmcjax._fokker_planck.solve import solve_fokker_planck
+from fmcjax._hamiltonian.optimal_path import optimal_path
+from fmcjax._hamiltonian.path import OptimalPath
+from fmcjax._hamiltonian.solve import HamiltonianSolution, solve_hamiltonian
+from fmcjax._montecarlo.reinjection_probability import ReinjectionProbability, reinjection_probability
+from fmcjax._montecarlo.simulate import simulate
+
+__all__ = [
+    "Comparison",
+    "Grid",
+    "HamiltonianSolution",
+    "Landscape",
+    "Map",
+    "Model",
+    "OptimalPath",
+    "PathEnsemble",
+    "ReinjectionProbability",
+    "TrustWarning",
+    "compare",
+    "control",
+    "load",
+    "models",
+    "optimal_path",
+    "plot",
+    "reinjection_probability",
+    "simulate",
+    "solve_fokker_planck",
+    "solve_hamiltonian",
+    "stages",
+]
+
+if _typing.TYPE_CHECKING:
+    from fmcjax import plot
 
 
-def __getattr__(name: str) -> Any:
-    if name in ("control", "models", "plot", "stages"):
-        return importlib.import_module(f"fmcjax.{name}")
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"fmcjax.{_HOMES[name]}"), name)
+def __getattr__(name: str) -> _typing.Any:
+    if name == "plot":  # matplotlib is slow to import, so it waits until it is wanted.
+        return _importlib.import_module("fmcjax.plot")
+    raise AttributeError(f"module 'fmcjax' has no attribute {name!r}")

@@ -146,7 +146,7 @@ class Sampler:
             return climb.effort
         cells = math.exp(self.log_mass_outside(climb) + climb.level)
         to_see = VISITS_FOR_A_LEVEL * cells * math.exp(min(2 * self.gap, 6.0) + 0.5)
-        return max(climb.effort * (cells / np.exp(-climb.depth[~self.absorbing]).sum()) ** 0.3, to_see)
+        return max(climb.effort * max(cells / np.exp(-climb.depth[~self.absorbing]).sum(), 0.3) ** 0.3, to_see)
 
     def log_mass_outside(self, climb: Climb) -> float:
         """The probability of being outside the inside set, relative to that of the most probable bin."""

@@ -161,6 +161,11 @@ def float32_suffices(system: System, attractor: Attractor, plan: Plan, D: float,
     return bool(added_noise < _BIAS / 2 and unevenness < _BIAS / 2 and 1e-30 < D < 1e30)
 
 
+def _caution(terrain: Terrain) -> float:
+    """Long steps and wide cells add variance at every stage, so a deep climb needs shorter and narrower ones."""
+    return max(allowance(terrain.depth) ** -0.5, 0.3)
+
+
 def _time_step(system: System, attractor: Attractor, terrain: Terrain, settings: Settings, grid: Grid) -> float:
     bias = _BIAS * allowance(terrain.depth) if settings.tolerance is None else min(settings.tolerance / 2, 0.1)
     rows = slice(None, None, len(attractor.x) // 8)
@@ -170,7 +175,7 @@ def _time_step(system: System, attractor: Attractor, terrain: Terrain, settings:
     limits = [
         math.sqrt(bias / terrain.bias(1.0)),
         (bias / 2 / max(pumping, 1e-300)) ** (1 / 3),
-        _STEP_GAIN / terrain.gain_rate,
+        _STEP_GAIN * _caution(terrain) / terrain.gain_rate,
         0.1 / attractor.fastest_rate,
     ]
     if system.period is not None:
@@ -204,7 +209,7 @@ def _refinement(system: System, grid: Grid, terrain: Terrain) -> tuple[int, ...]
     def factors(jump: float) -> np.ndarray:
         return np.maximum(least, np.where(terrain.jumps > 1.5 * jump, np.ceil(terrain.jumps / jump), 1).astype(int))
 
-    for jump in _CELL_JUMP * np.array([1, 1.3, 1.7, 2.2]):
+    for jump in _CELL_JUMP * np.array([_caution(terrain), 1, 1.3, 1.7, 2.2]):
         if _bins(grid, factors(jump)) <= max(_MOST_REFINED_BINS, _bins(grid, least)):
             return tuple(factors(jump).tolist())
     needed = refined(grid, factors(2 * _CELL_JUMP).tolist()).shape

@@ -83,7 +83,8 @@ def _doubts(campaign: Campaign, combined: Combined, log_density: np.ndarray) -> 
     slack = allowance(max(climb.level for climb in campaign.climbs))
     if not campaign.finished and (campaign.basins[0].earlier is None or settings.tolerance is None):
         highest = campaign.climbs[0].level * settings.D
-        doubts.append(f"The run stopped at Φ = {highest:.4g}, after {campaign.steps:.3g} steps, before its end.")
+        remedy = " Raise max_steps." * (campaign.steps >= (settings.max_steps or math.inf))
+        doubts.append(f"The run stopped early, at Φ = {highest:.4g} after {campaign.steps:.3g} steps.{remedy}")
     if settings.tolerance is not None and error > settings.tolerance:
         doubts.append(
             f"The error is {error:.3g}, above tolerance={settings.tolerance:g}, after {campaign.steps:.3g} steps. "

@@ -15,9 +15,6 @@ from fmcjax._montecarlo.bins import BLOWN, IDLE
 from fmcjax._montecarlo.kernel import Counts
 from fmcjax._montecarlo.zones import ABSORBING, BEYOND, INSIDE
 
-# Weighting a replica by its own flux removes the bias of a ratio, but over hundreds of stages one replica would
-# take all the weight. So the logarithms of the weights are shrunk whenever they spread wider than this.
-_WIDEST_WEIGHTS = 0.5
 SIDES = 4
 
 
@@ -40,7 +37,8 @@ class Ladder(NamedTuple):
     outer: Any  # (bins,): the next inside set.
     next_level: Any
     log_flux: Any  # (replicas + 1,): the probability that a step of plain simulation leaves the inside set.
-    log_weight: Any  # (replicas,)
+    # (replicas,): each one's own flux, up to a factor. Equal weights would let noise on one side bias the other.
+    log_weight: Any
 
 
 class Merge(NamedTuple):
@@ -114,8 +112,8 @@ def stitch(
     peak = jnp.max(jnp.where(absorbing, -jnp.inf, log_probability))
     ladder = ladder._replace(tally=tally, depth=peak - log_probability, resolved=peak + jnp.max(log_exposure))
 
-    log_weight = ladder.log_weight + jnp.log(jnp.maximum(counts.crossings, 1).astype(dtype) / jnp.maximum(trials, 1))
-    log_weight = (log_weight - log_weight.mean()) / jnp.maximum(log_weight.std() / _WIDEST_WEIGHTS, 1)
+    log_weight = ladder.log_weight + jnp.log(counts.crossings.astype(dtype) / jnp.maximum(trials, 1))
+    log_weight = _relative(log_weight) if merge is None else jnp.zeros_like(log_weight)
     advanced = (ladder.outer, ladder.next_level, ladder.log_flux + jnp.log(pooled(counts.crossings)), log_weight)
     staying = (ladder.inside, ladder.level, ladder.log_flux, ladder.log_weight)
     inside, level, next_flux, log_weight = jax.tree.map(lambda a, b: jnp.where(advance, a, b), advanced, staying)
@@ -136,11 +134,13 @@ def with_fluxes(ladder: Ladder, log_flux: Array) -> Ladder:
     """Take each replica's flux out of the inside set as given, as tilted kicks give it."""
     replicas = len(log_flux)
     rows = 1 - jnp.eye(replicas + 1, replicas, dtype=log_flux.dtype)
-    mean = jax.nn.logsumexp(log_flux) - jnp.log(replicas)
-    log_weight = jnp.maximum(log_flux - mean, -30)
-    return ladder._replace(
-        log_flux=mean + jnp.log(jnp.sum(rows * jnp.exp(log_weight), axis=1) / rows.sum(axis=1)), log_weight=log_weight
-    )
+    means = jax.nn.logsumexp(log_flux[None], axis=1, b=rows / rows.sum(axis=1, keepdims=True))
+    return ladder._replace(log_flux=means, log_weight=_relative(log_flux))
+
+
+def _relative(log_weight: Array) -> Array:
+    """Weights as fractions of the largest, kept above underflow."""
+    return jnp.fmax(log_weight - log_weight.max(), -50)
 
 
 def add_tallies(a: Tally | None, b: Tally) -> Tally:

@@ -1,0 +1,67 @@
+"""Squared error times cost on the driven Duffing system, and the saving over plain Monte Carlo."""
+
+import jax
+import numpy as np
+from measure import describe_machine, header, row, timed
+
+import fmcjax as fmc
+
+import known  # isort: skip  `measure` puts it on the path.
+
+
+def simulate(table, seed, **options):
+    return fmc.simulate(table.model, table.grid, D=table.D, key=jax.random.key(seed), progress=False, **options)
+
+
+def default_runs(keys=8):
+    header("Table", "rms error", "Worst of the keys", "Walker-steps", "Error² × steps", "Within 2 s.e.", "Seconds")
+    for name in ("driven_duffing_D0.005", "van_der_pol_eta0.25", "van_der_pol_eta0.5"):
+        table, runs = known.table(name), []
+        for seed in range(keys if "duffing" in name else keys // 2):
+            result, seconds, _ = timed(lambda t=table, s=seed: simulate(t, s, phi_max=t.depth * t.D))
+            errors = np.asarray(result.log_density - table.log_density)[table.compared]
+            inside = np.mean(np.abs(errors) < 2 * np.asarray(result.log_density_stderr)[table.compared])
+            runs.append((np.nanmean(errors**2), result.steps, inside, seconds))
+        squares, steps, inside, seconds = np.array(runs, float).T
+        cost = np.mean(squares * steps)
+        row(name, squares.mean() ** 0.5, squares.max() ** 0.5, steps.mean(), cost, inside.mean(), np.median(seconds))
+
+
+def saving(keys=16):
+    """The probability of |x| < 0.05, around the boundary of attraction.
+
+    Plain Monte Carlo would need some 1e11 steps to measure its own variance here. But it sees that region once in
+    each of its rare visits, so its relative variance is at least one over the number of visits, which come at about
+    twice the escape rate since half turn back. Its measured speed turns that into a time. The first row checks this
+    at a noise where plain Monte Carlo can be run.
+    """
+    header("D", "Staged: variance × CPU s", "Plain, from the rate", "Plain, measured", "Saving", "Paper's estimate")
+    table = known.table("driven_duffing_D0.02")
+    near = np.abs(table.grid.centres[0]) < 0.05
+
+    def cost(D, **options):
+        runs = [timed(lambda s=seed: simulate(table._replace(D=D), s, **options)) for seed in range(keys)]
+        logs = [np.log(np.nansum(np.exp(np.asarray(result.log_density, float)[near]))) for result, _, _ in runs]
+        cpu = np.median([cpu for _, _, cpu in runs])
+        return np.var(logs, ddof=1) * cpu, runs[0][0], cpu
+
+    plain_cost, plain, cpu = cost(0.04, reinjection="none", effort=1e8)
+    for D in (0.04, 0.02, 0.01, 0.005):
+        staged_cost, result, _ = cost(D, effort=1e7)
+        bound = cpu / plain.steps / (2 * np.exp(result.log_rate) * result.settings["dt"])
+        stages = 0.2 / (3 * D)  # The paper's gap is 3 D, and the barrier is 0.2.
+        row(
+            D,
+            staged_cost,
+            bound,
+            plain_cost if D == 0.04 else "",
+            bound / staged_cost,
+            np.exp(3 * (stages - 1)) / stages,
+        )
+
+
+if __name__ == "__main__":
+    describe_machine()
+    default_runs()
+    print()
+    saving()

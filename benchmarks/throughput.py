@@ -1,0 +1,152 @@
+"""Walker-steps a second of a full stage, on whatever device JAX finds.
+
+On a CPU it also times the bare step, diffrax and numba on one core, and the stage on all cores.
+"""
+
+import argparse
+import dataclasses
+import importlib.util
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from measure import best_time, describe_machine, header, row
+
+import fmcjax as fmc
+from fmcjax._core.basins import named_attractors
+from fmcjax._core.precision import cast
+from fmcjax._montecarlo import dynamics as stepping
+from fmcjax._montecarlo.climb import Sampler
+from fmcjax._montecarlo.plan import gaussian_terrain, make_plan
+from fmcjax._montecarlo.replicas import CPU_OPTIONS, local_layout
+from fmcjax._montecarlo.settings import Settings
+
+SYSTEMS = {
+    "driven Duffing": (fmc.models.driven_duffing(), fmc.Grid([(-1.8, 0.6, 240)], phases=64), 0.005, 0.01),
+    "Van der Pol": (fmc.models.inverted_van_der_pol(), fmc.Grid([(-2.6, 2.6, 130), (-3.2, 3.2, 160)]), 0.01, 0.02),
+}
+STEPS = 2**22
+
+
+def full_stage(model, grid, D, dt, scored=()):
+    """The sixth stage of a climb, as `simulate` runs it: all replicas, the choice of level, and the stitching."""
+    power = 1 if jax.default_backend() == "cpu" else 16
+    settings = Settings(D, (0, 0), dt=dt, scored=scored)
+    settings = dataclasses.replace(settings, walkers=settings.walkers * power)
+    (attractor,) = named_attractors(model, grid)
+    plan = make_plan(model, grid, [attractor], 0, gaussian_terrain(model, grid, attractor, settings), settings)
+    sampler = Sampler(model, attractor, settings, plan, local_layout(), (0,))
+    climb = sampler.begin(0, 4e6 * power)
+    for _ in range(5):
+        climb = sampler.stage(climb)
+    climb = dataclasses.replace(climb, effort=3.2e7 * power)
+    return best_time(lambda: sampler.stage(climb).ladder) / (sampler.stage(climb).steps - climb.steps)
+
+
+def bare_step(model, D, dt, own_numbers):
+    """Heun's step and one normal number, with one clock for all walkers, and nothing else."""
+    walkers, dynamics = 1024, cast(stepping.Dynamics(model, D, dt), np.float32)
+
+    def block(count, x):
+        steps = 32 * count + jnp.arange(32)
+        if own_numbers:
+            normals = stepping.draw_normals(dynamics, np.uint32([1, 2]), steps[:, None], jnp.arange(walkers))
+        else:
+            normals = (jax.random.normal(jax.random.fold_in(jax.random.key(0), count), (32, walkers)),)
+        step = jax.vmap(lambda x, tick, z: stepping.step(dynamics, x, tick, z), (0, None, 0))
+        return jax.lax.scan(lambda x, draws: (step(x, *draws), None), x, (steps * 1.0, normals))[0]
+
+    run = jax.jit(lambda x: jax.lax.fori_loop(0, STEPS // 32 // walkers, block, x), compiler_options=CPU_OPTIONS)
+    start = tuple(jnp.full(walkers, value) for value in model.start)
+    return best_time(lambda: run(start)) / STEPS
+
+
+def diffrax_heun(model, D, dt):
+    """The fastest of several ways to ask diffrax for the end points, with no histogram."""
+    import diffrax
+
+    sigma = np.sqrt(2 * D) * (np.ones(1) if model.noise is None else model.noise).astype(np.float32)
+
+    def solve(start, key, steps, shape):
+        noise = diffrax.UnsafeBrownianPath(shape, key)
+        drift = diffrax.ODETerm(lambda t, x, _: model.drift(x, t, model.params))
+        if shape:
+            import lineax
+
+            scale = jnp.broadcast_to(sigma[:, None], shape)
+            kick = diffrax.ControlTerm(lambda t, x, _: lineax.DiagonalLinearOperator(scale), noise)
+        else:
+            kick = diffrax.ControlTerm(lambda t, x, _: jnp.asarray(sigma), noise)
+        terms, options = diffrax.MultiTerm(drift, kick), {"adjoint": diffrax.ForwardMode(), "max_steps": steps + 2}
+        return diffrax.diffeqsolve(terms, diffrax.Heun(), 0, steps * dt, dt, start, **options).ys
+
+    times = []
+    for walkers in (1024, 8192):
+        start, steps = jnp.asarray(model.start, jnp.float32), STEPS // walkers
+        keys, starts = jax.random.split(jax.random.key(0), walkers), jnp.tile(start[:, None], walkers)
+        mapped = jax.jit(jax.vmap(lambda key, start=start, steps=steps: solve(start, key, steps, ())))
+        as_one = jax.jit(lambda key, starts=starts, steps=steps: solve(starts, key, steps, starts.shape))
+        times += [best_time(lambda f=mapped, k=keys: f(k), 3), best_time(lambda f=as_one, k=keys: f(k[0]), 3)]
+    return min(times) / STEPS
+
+
+def numba_histogram(model, grid, D, dt):
+    """Plain Monte Carlo of one walker, with NumPy's fastest generator, filling the same histogram."""
+    import numba
+
+    size, counts = np.sqrt(2 * D * dt), np.zeros(grid.shape, np.int64)
+
+    @numba.njit(fastmath=True)
+    def duffing(random, counts):
+        x, t, force = -1.0, 0.0, 0.1
+        for _ in range(STEPS):
+            kick, slope = size * random.standard_normal(), x - x**3 + force
+            t = t + dt if t + dt < 2 * np.pi else t + dt - 2 * np.pi
+            guess, force = x + dt * slope + kick, 0.1 * np.cos(t)
+            x += dt / 2 * (slope + guess - guess**3 + force) + kick
+            counts[min(max(int((x + 1.8) * 100), 0), 239), int(t * (64 / (2 * np.pi)))] += 1
+
+    @numba.njit(fastmath=True)
+    def van_der_pol(random, counts):
+        x, v = 0.0, 0.0
+        for _ in range(STEPS):
+            kick, force = size * random.standard_normal(), -0.5 * (1 - x * x) * v - x
+            y, w = x + dt * v, v + dt * force + kick
+            x, v = x + dt / 2 * (v + w), v + dt / 2 * (force - 0.5 * (1 - y * y) * w - y) + kick
+            counts[min(max(int((x + 2.6) * 25), 0), 129), min(max(int((v + 3.2) * 25), 0), 159)] += 1
+
+    loop, random = van_der_pol if model.period is None else duffing, np.random.Generator(np.random.SFC64(0))
+    return best_time(lambda: loop(random, counts)) / STEPS
+
+
+def on_one_core():
+    peers = all(importlib.util.find_spec(name) for name in ("diffrax", "numba"))
+    for name, (model, grid, D, dt) in SYSTEMS.items():
+        stage = full_stage(model, grid, D, dt)
+        times = {"full stage": stage, "bare step": bare_step(model, D, dt, own_numbers=False)}
+        times["bare step, with fmcjax's generator"] = bare_step(model, D, dt, own_numbers=True)
+        if peers:
+            times |= {"diffrax Heun": diffrax_heun(model, D, dt), "numba loop": numba_histogram(model, grid, D, dt)}
+        for what, seconds in times.items():
+            row(name, what + ", one core", 1e9 * seconds, seconds / stage)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--one-core", action="store_true", help="time the stage and its peers on one core only")
+    if parser.parse_args().one_core:
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # Before JAX starts its threads.
+        return on_one_core()
+    describe_machine()
+    header("System", "What", "ns a walker-step", "Time, relative to the stage on one core")
+    for name, system in SYSTEMS.items():
+        row(name, "full stage, whole device", 1e9 * full_stage(*system), "")
+    if jax.default_backend() == "cpu" and hasattr(os, "sched_setaffinity"):
+        subprocess.run([sys.executable, __file__, "--one-core"], check=True)
+
+
+if __name__ == "__main__":
+    main()
