@@ -43,7 +43,7 @@ def inset(ax: Axes, bounds: tuple[float, float, float, float]) -> Axes:
     small = ax.inset_axes(bounds)
     small.tick_params(labelsize=7, length=2, pad=2)
     for axis in (small.xaxis, small.yaxis):
-        axis.label.set_size(8)
+        axis.label.set_fontsize(8)
         axis.labelpad = 1
     return small
 

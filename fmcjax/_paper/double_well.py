@@ -11,8 +11,8 @@ from fmcjax._paper.common import BLUE, VERMILION, Simulate, column, inset, plain
 D = 0.005
 # The barrier is 50 D high, so a step of 4 D takes the paper's 13 pieces.
 LEVELS = (4 * D, 6 * D)
-# The cells and the time step keep the two levels apart on the steep outer wall, as the paper demands.
-GRID, DT = fmc.Grid([(-1.5, 0.5, 800)]), 0.002
+# The cells resolve the artefact, which is one kick wide. The kicks are shorter than the way between the two levels.
+GRID, DT = fmc.Grid([(-1.5, 0.5, 1600)]), 0.005
 
 
 def compute(simulate: Simulate) -> tuple[fmc.Landscape, fmc.Landscape]:
@@ -30,12 +30,9 @@ def draw(staged: fmc.Landscape, plain: fmc.Landscape) -> Figure:
     known = right & np.isfinite(staged.phi) & (x < -0.5)
     x_i, x_f = np.interp(pieces.levels[1], staged.phi[known], x[known])
     # The second piece is drawn higher than it belongs, so that the artefact at its foot can be seen.
-    for piece, top, lift, style in (
-        (first, 8, 0, symbols(BLUE, "o", 2.2)),
-        (second, 11, 2, symbols(VERMILION, "s", 2)),
-    ):
-        shown = right & (piece < top * D)
-        ax.plot(x[shown], piece[shown] + lift * D, **style)
+    low, high = right & (first < 8 * D), right & (second < 11 * D)
+    ax.plot(x[low][::3], first[low][::3], **symbols(BLUE, "o", 2.6))
+    ax.plot(x[high], second[high] + 2 * D, color=VERMILION, linewidth=1.2)
     merged = pieces.levels[1, 1]
     ax.annotate("", (x_f, merged), (x_f, merged + 2 * D), arrowprops={"arrowstyle": "->", "linewidth": 0.6})
     for name, place, level in zip("if", (x_i, x_f), pieces.levels[1], strict=True):
@@ -47,7 +44,7 @@ def draw(staged: fmc.Landscape, plain: fmc.Landscape) -> Figure:
     ax.set(xlim=(-1, -0.71), ylim=(0, 0.09), xlabel="$x$", ylabel=r"$\Phi$")
 
     whole = inset(ax, (0.15, 0.57, 0.5, 0.4))
-    whole.plot(x[::12], staged.phi[::12], **symbols(BLUE, "o", 2.4), label=f"{len(pieces.shift)} pieces")
+    whole.plot(x[::30], staged.phi[::30], **symbols(BLUE, "o", 2.4), label=f"{len(pieces.shift)} pieces")
     whole.plot(x, plain.phi, color=VERMILION, linewidth=2.2, label="plain")
     whole.plot(x, (x**2 - 1) ** 2 / 4, color="black", linewidth=0.6, label="$U(x)$")
     whole.set(xlim=(-1, 0), ylim=(0, 0.27), xlabel="$x$", ylabel=r"$\Phi$")
