@@ -1,7 +1,8 @@
 """From the noise that simulated paths felt to guesses for the least-energy force."""
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy  # Its `signal` takes a second to import, and this way loads only when used.
+from scipy import ndimage
 
 from fmcjax._core.paths import PathEnsemble
 from fmcjax._hamiltonian.least_action import scheme
@@ -59,13 +60,13 @@ def matched_mean(origin: Origin, paths: PathEnsemble) -> np.ndarray:
     """
     times, weights = np.asarray(paths.t, float), np.asarray(paths.weights, float)
     noise, spacing = np.nan_to_num(np.asarray(paths.noise, float)), (times[-1] - times[0]) / (len(times) - 1)
-    shifts = signal.correlation_lags(len(times), len(times))
+    shifts = scipy.signal.correlation_lags(len(times), len(times))
     allowed = np.flatnonzero(shifts % round((origin.period or spacing) / spacing) == 0)
     width = 0.1 if origin.is_map else origin.time_step() / spacing
     mean = noise[np.argmax(weights)]
     for _ in range(_ALIGNMENTS):
         template = ndimage.gaussian_filter1d(mean, width, axis=0)
-        scores = signal.fftconvolve(template[None], noise[:, ::-1], axes=1).sum(axis=2)
+        scores = scipy.signal.fftconvolve(template[None], noise[:, ::-1], axes=1).sum(axis=2)
         best = shifts[allowed[np.argmax(scores[:, allowed], axis=1)]]
         mean = sum(w * ndimage.shift(row, (by, 0), order=0) for w, row, by in zip(weights, noise, best, strict=True))
     return mean

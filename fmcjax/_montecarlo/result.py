@@ -43,6 +43,8 @@ def landscape(campaign: Campaign, dtype: Any) -> tuple[Landscape, tuple[str, ...
 
     doubts = _doubts(campaign, combined, value)
     cautions += tuple(caution for climb in campaign.climbs for caution in climb.cautions)
+    if settings.reinjection in ("analytic", "uniform"):
+        notes += (f"reinjection={settings.reinjection!r} is approximate, and the error bars leave out its bias.",)
     result = Landscape(
         grid=plan.grid,
         D=settings.D,
