@@ -16,14 +16,14 @@ from typing import Any
 import numpy as np
 
 from fmcjax import models
-from fmcjax._core.model import System
+from fmcjax._core.model import Map, Model
 
 
 def ready_made() -> list[str]:
     return [name.replace("_", "-") for name in models.__all__ if not name.startswith("with_")]
 
 
-def find_model(source: str, parameters: dict[str, Any]) -> System:
+def find_model(source: str, parameters: dict[str, Any]) -> Model | Map:
     """The model of a ready-made name or of `file.py:name`, with `parameters` in place of its defaults."""
     if source.replace("_", "-") in ready_made():
         return _built(source, getattr(models, source.replace("-", "_")), parameters, None)
@@ -33,14 +33,14 @@ def find_model(source: str, parameters: dict[str, Any]) -> System:
     path = Path(file).expanduser()
     namespace = _run_file(path)
     if name not in namespace:
-        found = [key for key, value in namespace.items() if isinstance(value, System)]
+        found = [key for key, value in namespace.items() if isinstance(value, Model | Map)]
         raise ValueError(f"{path} defines no {name!r}." + f" Its models are: {', '.join(found)}." * bool(found))
-    if isinstance(namespace[name], System):
+    if isinstance(namespace[name], Model | Map):
         return _with_parameters(source, namespace[name], parameters)
     return _built(source, namespace[name], parameters, path)
 
 
-def _built(source: str, builder: Any, parameters: dict[str, Any], path: Path | None) -> System:
+def _built(source: str, builder: Any, parameters: dict[str, Any], path: Path | None) -> Model | Map:
     needed = f"{source} must be a Model or a Map, or a function that returns one"
     if not callable(builder):
         raise TypeError(f"{needed}, but is a {type(builder).__name__}.")
@@ -52,12 +52,12 @@ def _built(source: str, builder: Any, parameters: dict[str, Any], path: Path | N
         raise TypeError(f"{source} takes ({', '.join(signature.parameters)}): {error}. {remedy}.") from None
     with _blaming(path or source):
         model = builder(**parameters)
-    if not isinstance(model, System):
+    if not isinstance(model, Model | Map):
         raise TypeError(f"{needed}, but returned a {type(model).__name__}.")
     return model
 
 
-def _with_parameters(source: str, model: System, parameters: dict[str, Any]) -> System:
+def _with_parameters(source: str, model: Model | Map, parameters: dict[str, Any]) -> Model | Map:
     known = model.params if isinstance(model.params, dict) else {}
     for name, value in parameters.items():
         if name not in known:

@@ -7,19 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from fmcjax._core.model import Map, System
+from fmcjax._core.precision import call_user
 
 
 def drift(system: System, x: Array, t: Any) -> Array:
     """`b(x, t)` of a model, or the noiseless image of `x` under a map."""
     arguments = (x, system.params) if isinstance(system, Map) else (x, t, system.params)
-    return jnp.asarray(system._function(*arguments)).astype(x.dtype)
+    return call_user(system._function, *arguments).astype(x.dtype)
 
 
 def noise(system: System, x: Array, t: Any) -> Array:
     """σ in its cheapest form: a vector for a diagonal, otherwise a `(dim, m)` matrix."""
     if system.noise is None:
         return jnp.ones_like(x)
-    sigma = system.noise(x, t, system.params) if callable(system.noise) else system.noise
+    sigma = call_user(system.noise, x, t, system.params) if callable(system.noise) else system.noise
     return jnp.asarray(sigma).astype(x.dtype)
 
 

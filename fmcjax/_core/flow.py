@@ -12,7 +12,7 @@ from jax import Array, lax
 from fmcjax._core import equation
 from fmcjax._core.grid import Grid
 from fmcjax._core.model import Map, System
-from fmcjax._core.precision import cast, float64_on_host
+from fmcjax._core.precision import call_user, cast, float64_on_host
 
 # Points are evaluated in batches of one size, so that any number of them compiles once.
 BATCH = 128
@@ -111,4 +111,4 @@ def _trajectories(system: System, x: Array, t: Array, h: Array, stride: Array, r
 
 @functools.partial(_quick_jit, static_argnums=0)
 def _coordinates(function: Callable[..., Any], x: Array) -> Array:
-    return jax.vmap(lambda y: jnp.atleast_1d(jnp.asarray(function(y))))(x)
+    return jax.vmap(lambda y: jnp.atleast_1d(call_user(function, y)))(x)

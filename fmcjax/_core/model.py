@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fmcjax._core.checks import is_traced, positive_number
+from fmcjax._core.precision import call_user
 
 
 class System:
@@ -177,7 +178,7 @@ def traced_shape(name: str, signature: str, function: Callable[..., Any], *argum
     except ValueError:  # Some built-in callables have no signature to inspect.
         pass
     try:
-        result = jax.eval_shape(lambda *values: jnp.asarray(function(*values)), *arguments)
+        result = jax.eval_shape(lambda *values: call_user(function, *values), *arguments)
     except (jax.errors.TracerBoolConversionError, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(
             f"{name} branches or loops in Python on one of its arguments, which JAX cannot trace. Use jnp.where for "

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from fmcjax._core.grid import Grid
+from fmcjax._core.precision import call_user
 from fmcjax._montecarlo.dynamics import Dynamics, State, join, split
 
 # The first bins hold states that are not finite, walkers that wait for the stage to end, and arrivals at a target.
@@ -80,7 +81,7 @@ def flat(grid: Grid, values: np.ndarray, fill: Any) -> np.ndarray:
 
 def position(bins: Bins, x: State) -> list[Array]:
     """Where one state lies along each axis, in cells from the low edge."""
-    values = x if bins.coordinates is None else jnp.atleast_1d(jnp.asarray(bins.coordinates(join(x))))
+    values = x if bins.coordinates is None else jnp.atleast_1d(call_user(bins.coordinates, join(x)))
     scaled = [(values[axis] - bins.low[axis]) * (1 / bins.width[axis]) for axis in range(len(bins.cells))]
     for axis in bins.periodic:
         scaled[axis] -= bins.cells[axis] * jnp.floor(scaled[axis] * (1 / bins.cells[axis]))
@@ -122,7 +123,7 @@ def locate(
         cells.append(jnp.floor(phase_position(bins, dynamics, tick)))
     index = bin_index(bins, cells)
     if bins.target is not None:
-        index = jnp.where(bins.target(join(x), dynamics.time(tick)), ARRIVED, index)
+        index = jnp.where(call_user(bins.target, join(x), dynamics.time(tick)), ARRIVED, index)
     return jnp.where(jnp.isfinite(sum(now[1:], now[0]) + sum(earlier[1:], earlier[0])), index, BLOWN)
 
 

@@ -13,7 +13,7 @@ from jaxlib import xla_client
 
 from fmcjax._core.checks import is_traced
 from fmcjax._core.model import Map, System
-from fmcjax._core.precision import x64
+from fmcjax._core.precision import call_user, x64
 
 
 def without_closures(system: System) -> System:
@@ -78,7 +78,7 @@ def _hoisted(system: System, function: Any, timeless: bool) -> tuple[Any, list[A
 
     arguments = jax.tree.map(abstract, (np.zeros(system.dim), *(() if timeless else (0.0,)), system.params))
     with x64(True):
-        closed = jax.make_jaxpr(lambda *values: jnp.asarray(function(*values)))(*arguments)
+        closed = jax.make_jaxpr(lambda *values: call_user(function, *values))(*arguments)
     jaxpr = closed.jaxpr
     fixed = [None if is_traced(value) else value for value in closed.consts]
 
