@@ -64,33 +64,34 @@ def bare_step(model, D, dt, own_numbers):
     return best_time(lambda: run(start)) / STEPS
 
 
-def diffrax_heun(model, D, dt):
-    """The fastest of several ways to ask diffrax for the end points, with no histogram."""
+def diffrax_heun(model, D, dt, as_one_system):
+    """The end points only, with no histogram and one clock for all walkers; the faster of two batch sizes.
+
+    The usual way is `vmap` over walkers. Writing all the walkers as one large system is faster.
+    """
     import diffrax
 
-    sigma = np.sqrt(2 * D) * (np.ones(1) if model.noise is None else model.noise).astype(np.float32)
+    size = np.float32(np.sqrt(2 * D))
 
-    def solve(start, key, steps, shape):
-        noise = diffrax.UnsafeBrownianPath(shape, key)
+    class OnTheLastComponent(diffrax.ControlTerm):
+        def prod(self, vf, control):
+            return jnp.zeros((model.dim, *control.shape)).at[-1].set(vf * control)
+
+    def solve(start, key, steps):
         drift = diffrax.ODETerm(lambda t, x, _: model.drift(x, t, model.params))
-        if shape:
-            import lineax
-
-            scale = jnp.broadcast_to(sigma[:, None], shape)
-            kick = diffrax.ControlTerm(lambda t, x, _: lineax.DiagonalLinearOperator(scale), noise)
-        else:
-            kick = diffrax.ControlTerm(lambda t, x, _: jnp.asarray(sigma), noise)
+        kick = OnTheLastComponent(lambda t, x, _: size, diffrax.UnsafeBrownianPath(start.shape[1:], key))
         terms, options = diffrax.MultiTerm(drift, kick), {"adjoint": diffrax.ForwardMode(), "max_steps": steps + 2}
         return diffrax.diffeqsolve(terms, diffrax.Heun(), 0, steps * dt, dt, start, **options).ys
 
-    times = []
-    for walkers in (1024, 8192):
-        start, steps = jnp.asarray(model.start, jnp.float32), STEPS // walkers
-        keys, starts = jax.random.split(jax.random.key(0), walkers), jnp.tile(start[:, None], walkers)
-        mapped = jax.jit(jax.vmap(lambda key, start=start, steps=steps: solve(start, key, steps, ())))
-        as_one = jax.jit(lambda key, starts=starts, steps=steps: solve(starts, key, steps, starts.shape))
-        times += [best_time(lambda f=mapped, k=keys: f(k), 3), best_time(lambda f=as_one, k=keys: f(k[0]), 3)]
-    return min(times) / STEPS
+    def seconds(walkers):
+        start, keys = jnp.asarray(model.start, jnp.float32), jax.random.split(jax.random.key(0), walkers)
+        if as_one_system:
+            run = jax.jit(lambda keys: solve(jnp.tile(start[:, None], walkers), keys[0], STEPS // walkers))
+        else:
+            run = jax.jit(jax.vmap(lambda key: solve(start, key, STEPS // walkers)))
+        return best_time(lambda: run(keys), 3)
+
+    return min(seconds(1024), seconds(8192)) / STEPS
 
 
 def numba_histogram(model, grid, D, dt):
@@ -129,7 +130,9 @@ def on_one_core():
         times = {"full stage": stage, "bare step": bare_step(model, D, dt, own_numbers=False)}
         times["bare step, with fmcjax's generator"] = bare_step(model, D, dt, own_numbers=True)
         if peers:
-            times |= {"diffrax Heun": diffrax_heun(model, D, dt), "numba loop": numba_histogram(model, grid, D, dt)}
+            times["diffrax, vmap over walkers"] = diffrax_heun(model, D, dt, as_one_system=False)
+            times["diffrax, all walkers as one system"] = diffrax_heun(model, D, dt, as_one_system=True)
+            times["numba loop"] = numba_histogram(model, grid, D, dt)
         for what, seconds in times.items():
             row(name, what + ", one core", 1e9 * seconds, seconds / stage)
 

@@ -73,9 +73,10 @@ class PathEnsemble:
         """The paths shifted in time so that each one's last entry into a region is at `t = 0`.
 
         Paths linger near the boundary of a basin for a random time, which blurs whatever is timed from their arrival.
-        Timed from halfway up, they are sharp. With a drive they move by whole periods, so the entry falls in
-        `−period < t ≤ 0`. Paths that never enter from outside are dropped, and the weights sum to 1 again.
-        Timing paths by a crossing selects the kick that made it, so `mean_noise` has a narrow spike there.
+        Timed from halfway up, they are sharp. With a drive they move by whole periods, until each entry is within half
+        a period of the typical one, which falls in `−period < t ≤ 0`. Paths that never enter from outside are dropped,
+        and the weights sum to 1 again. Timing paths by a crossing selects the kick that made it, so `mean_noise` has a
+        narrow spike there.
 
         Args:
             region: A JAX function of one state that is true inside, such as `lambda x: x[0] > -0.5`.
@@ -87,7 +88,11 @@ class PathEnsemble:
         t = np.asarray(self.t, float)
         spacing = (t[-1] - t[0]) / (len(t) - 1)
         entry = t[len(t) - 1 - entering[kept, ::-1].argmax(axis=1)]
-        delay = entry if self.period is None else self.period * np.ceil((entry - 0.01 * spacing) / self.period)
+        delay = entry
+        if self.period is not None:
+            # A fixed window would cut a bunch of entries in two wherever it straddled the window's end.
+            turn = np.angle(np.asarray(self.weights)[kept] @ np.exp(2j * np.pi * entry / self.period)) / (2 * np.pi)
+            delay = self.period * np.round(entry / self.period - turn + np.ceil(turn - 1e-9))
         offsets = np.round((delay.max() - delay) / spacing).astype(int)
         x, noise = (_shifted(np.asarray(field)[kept], offsets) for field in (self.x, self.noise))
         used = np.flatnonzero(np.isfinite(x[..., 0]).any(axis=0))

@@ -142,8 +142,8 @@ class Sampler:
 
     def stage_effort(self, climb: Climb) -> float:
         """A level that borders many cells takes more steps, and always enough to see the next two levels."""
-        if not climb.stages:
-            return climb.effort
+        if not climb.stages:  # Its trial run counts too, and adds a quarter.
+            return climb.effort * (0.8 if self.settings.reinjection == "none" else 1)
         cells = math.exp(self.log_mass_outside(climb) + climb.level)
         to_see = VISITS_FOR_A_LEVEL * cells * math.exp(min(2 * self.gap, 6.0) + 0.5)
         return max(climb.effort * max(cells / np.exp(-climb.depth[~self.absorbing]).sum(), 0.3) ** 0.3, to_see)

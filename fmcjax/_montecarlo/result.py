@@ -45,6 +45,8 @@ def landscape(campaign: Campaign, dtype: Any) -> tuple[Landscape, tuple[str, ...
     cautions += tuple(caution for climb in campaign.climbs for caution in climb.cautions)
     if settings.reinjection in ("analytic", "uniform"):
         notes += (f"reinjection={settings.reinjection!r} is approximate, and the error bars leave out its bias.",)
+    if settings.dt and (bias := campaign.basins[0].terrain.bias(plan.dt)) > rms_error(combined):
+        notes += (f"dt={plan.dt:.3g} may bias the deepest ln ρ by about {bias:.2g}, which the error bars leave out.",)
     result = Landscape(
         grid=plan.grid,
         D=settings.D,

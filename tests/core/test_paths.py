@@ -29,10 +29,10 @@ def test_aligning_uses_the_last_entry_and_drops_paths_without_one():
 
 def test_driven_paths_move_by_whole_periods():
     t = 0.5 * np.arange(-11.0, 1)
-    entries = np.array([-4.5, -4, -2.5, -1, 0])
+    entries = np.array([-4.5, -4, -2.5, -1.5, -0.5])
     x = np.stack(np.broadcast_arrays(t >= entries[:, None], t % 2), axis=-1)
     aligned = ensemble(x, period=2.0).aligned(lambda x: x[0] > 0.5)
-    np.testing.assert_array_equal(aligned.t[np.argmax(aligned.x[..., 0] == 1, axis=1)], [-0.5, 0, -0.5, -1, 0])
+    np.testing.assert_array_equal(aligned.t[np.argmax(aligned.x[..., 0] == 1, axis=1)], [-0.5, 0, -0.5, 0.5, -0.5])
     assert np.nanmax(np.abs(aligned.x[..., 1] - aligned.t % 2)) == 0
 
 

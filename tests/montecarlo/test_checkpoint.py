@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import pathlib
+import shutil
 import signal
 import subprocess
 import sys
@@ -12,6 +14,7 @@ import pytest
 from sampling import WELL, WELL_GRID, assert_matches, rms, simulate, well_density
 
 import fmcjax as fmc
+from fmcjax._core.archive import read_archive
 from fmcjax._montecarlo.climb import Sampler
 
 OPTIONS = {"tolerance": 0.025}
@@ -137,3 +140,13 @@ def test_a_file_that_is_no_checkpoint_is_refused_and_left_whole(tmp_path, unbrok
     with pytest.raises(ValueError, match=r"run\.npz"):
         simulate(WELL, WELL_GRID, 0.01, checkpoint=path)
     assert path.read_bytes() == stored
+
+
+def test_a_checkpoint_of_format_1_opens_and_goes_deeper(tmp_path):
+    """The stored run ended at phi_max = 0.05."""
+    path = shutil.copy(pathlib.Path(__file__).parents[1] / "data" / "checkpoint_format_1.npz", tmp_path)
+    stored = read_archive(path, "checkpoint")["basins"][0]["climb"]["stages"]
+    result = simulate(WELL, WELL_GRID, 0.02, checkpoint=path, phi_max=0.15, effort=2e5, walkers=512)
+    assert result.pieces.steps[: len(stored)].tolist() == [stage["steps"] for stage in stored]
+    assert len(result.pieces.steps) > len(stored)
+    assert_matches(result, well_density(0.02), 7.5, most=0.15)
