@@ -31,6 +31,7 @@ def test_both_precisions_work_in_either_order(jitted, caller_first):
     assert jax.vmap(lambda s: rates * s)(jnp.ones(3)).dtype == np.float32
 
 
+@pytest.mark.slow
 def test_the_sampler_after_the_theory():
     (model, rates), weights = closed_over(), np.array([1.0, 0.0])
     assert fmc.optimal_path(model, [1.0, 0.0]).action == pytest.approx(rates[0] / 2, rel=1e-4)

@@ -167,7 +167,7 @@ def _caution(terrain: Terrain) -> float:
 
 
 def _time_step(system: System, attractor: Attractor, terrain: Terrain, settings: Settings, grid: Grid) -> float:
-    bias = _BIAS * allowance(terrain.depth) if settings.tolerance is None else min(settings.tolerance / 2, 0.1)
+    bias = min(_BIAS * allowance(terrain.depth), (settings.tolerance or math.inf) / 2)
     rows = slice(None, None, len(attractor.x) // 8)
     frequency = np.abs(np.linalg.eigvals(flow.linearise(system, attractor.x[rows], attractor.t[rows]).jacobian).imag)
     # Heun's scheme pumps an oscillation at a rate ω⁴ dt³ / 8, which a weak damping must swamp.

@@ -45,7 +45,7 @@ def landscape(campaign: Campaign, dtype: Any) -> tuple[Landscape, tuple[str, ...
     cautions += tuple(caution for climb in campaign.climbs for caution in climb.cautions)
     if settings.reinjection in ("analytic", "uniform"):
         notes += (f"reinjection={settings.reinjection!r} is approximate, and the error bars leave out its bias.",)
-    if settings.dt and (bias := campaign.basins[0].terrain.bias(plan.dt)) > rms_error(combined):
+    if (bias := _dt_bias(campaign)) > 2 * rms_error(combined):
         notes += (f"dt={plan.dt:.3g} may bias the deepest ln ρ by about {bias:.2g}, which the error bars leave out.",)
     result = Landscape(
         grid=plan.grid,
@@ -62,6 +62,14 @@ def landscape(campaign: Campaign, dtype: Any) -> tuple[Landscape, tuple[str, ...
         **jax.device_put(cast(arrays, dtype)),
     )
     return result, (*doubts, *cautions)
+
+
+def _dt_bias(campaign: Campaign) -> float:
+    """A run that was taken deeper than its survey kept its step, so its bias has grown at least in proportion."""
+    if isinstance(campaign.system, Map):
+        return 0.0
+    pairs = zip(campaign.basins, campaign.climbs, strict=True)
+    return max(basin.terrain.bias(basin.plan.dt) * max(climb.level / basin.terrain.depth, 1) for basin, climb in pairs)
 
 
 def _pieces(campaign: Campaign, combined: Combined) -> Pieces:
@@ -107,13 +115,13 @@ def _doubts(campaign: Campaign, combined: Combined, log_density: np.ndarray) -> 
         doubts.append(
             "The walkers did not connect all the attractors in start. Widen the grid to hold the ways between."
         )
+    if (bias := _dt_bias(campaign)) > _WORST_BIAS * slack:
+        doubts.append(
+            f"The time step dt={campaign.basins[0].plan.dt:.3g} is too long for this drift: it biases the deepest ln ρ "
+            f"by about {bias:.2g}. Lower dt, or leave it out."
+        )
     for sampler, basin in zip(campaign.samplers, campaign.basins, strict=True):
-        dt, terrain = basin.plan.dt, basin.terrain
-        if not isinstance(campaign.system, Map) and terrain.bias(dt) > _WORST_BIAS * slack:
-            doubts.append(
-                f"The time step dt={dt:.3g} is too long for this drift: it biases the deepest ln ρ by about "
-                f"{terrain.bias(dt):.2g}. Lower dt, or leave it out."
-            )
+        terrain = basin.terrain
         precise = sampler.dtype == np.float64
         if not (precise or float32_suffices(campaign.system, sampler.attractor, basin.plan, settings.D, terrain.depth)):
             doubts.append("float32 cannot resolve the steps. Switch on jax_enable_x64, or put the attractor at 0.")
@@ -162,7 +170,7 @@ def _settings(campaign: Campaign) -> dict[str, Any]:
         "phi_max": settings.depth and settings.depth * settings.D,
         "tolerance": settings.tolerance,
         "dt": basin.plan.dt if continuous else None,
-        "dt_bias": basin.terrain.bias(basin.plan.dt) if continuous else None,
+        "dt_bias": _dt_bias(campaign) if continuous else None,
         "reinjection": settings.reinjection,
         "level_gap": campaign.samplers[0].gap * settings.D,
         "walkers": settings.walkers * settings.replicas,

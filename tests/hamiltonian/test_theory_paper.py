@@ -114,6 +114,7 @@ def test_a_weak_drive_joins_kramers_and_needs_no_phases():
     assert theory.landscape(0.01).log_density.shape == (60,)
 
 
+@pytest.mark.slow
 def test_maier_stein_escapes_off_the_axis():
     theory = fmc.solve_hamiltonian(fmc.models.maier_stein(10.0), MAIER_STEIN_GRID)
     assert theory.barrier == pytest.approx(0.1700195, abs=1e-5)
@@ -144,6 +145,7 @@ def test_maier_stein_barrier_just_above_the_bifurcation():
 
 
 @pytest.mark.parametrize(("eta", "barrier"), [pytest.param(0.25, 0.46425, marks=pytest.mark.slow), (0.5, 0.66621)])
+@pytest.mark.slow
 def test_van_der_pol_keeps_its_plateau(eta, barrier):
     name = f"van_der_pol_eta{eta}"
     table = known.table(name)

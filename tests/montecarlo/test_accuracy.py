@@ -40,7 +40,7 @@ def test_the_double_well_to_the_barrier_and_its_rate():
         pytest.param("driven_duffing_D0.01", 1e9, marks=pytest.mark.slow),
         pytest.param("driven_duffing_D0.02", 1e9, marks=pytest.mark.slow),
         pytest.param("van_der_pol_eta0.25", 1.5e9, marks=pytest.mark.slow),
-        ("van_der_pol_eta0.5", 1.5e9),
+        pytest.param("van_der_pol_eta0.5", 1.5e9, marks=pytest.mark.slow),
     ],
 )
 def test_the_paper_s_systems_with_default_settings(name, steps):
@@ -53,7 +53,9 @@ def test_the_paper_s_systems_with_default_settings(name, steps):
         assert logsumexp(result.log_rate_by_phase) - np.log(64) == pytest.approx(result.log_rate, abs=1e-3)
 
 
-@pytest.mark.parametrize("name", known.EXACT)
+@pytest.mark.parametrize(
+    "name", ["rotating", *(pytest.param(n, marks=pytest.mark.slow) for n in ("limit_cycle", "inertial"))]
+)
 def test_models_with_an_exact_density(name):
     (model, phi), (D, grid) = known.EXACT[name], EXACT_GRIDS[name]
     result = simulate(model, grid, D, phi_max=30 * D)

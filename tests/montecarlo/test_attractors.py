@@ -41,6 +41,7 @@ def lopsided(state, t, params):
     return jnp.array([x - x**3 - 3 * x * y**2 + 0.4 * y + 0.04, -(1 + x**2) * y])
 
 
+@pytest.mark.slow
 def test_two_basins_without_detailed_balance_against_plain_monte_carlo():
     """The noise is strong enough for a plain run, written out in NumPy, to cross between them."""
     model, D, axes = fmc.Model(lopsided, [[-1.0, 0.0], [1.0, 0.0]]), 0.05, [(-2, 2, 20), (-1.4, 1.4, 14)]

@@ -64,6 +64,7 @@ def stop_after_a_write(path, how):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_a_run_killed_again_and_again_gives_the_result_of_an_unbroken_one(tmp_path, unbroken):
     path = tmp_path / "run.npz"
     midway = subprocess.run([sys.executable, "-c", PROGRAM, path, "midway"], stderr=subprocess.DEVNULL, timeout=300)
@@ -111,6 +112,7 @@ def test_a_finished_run_goes_deeper_and_finer_without_starting_over(tmp_path, mo
     fine = simulate(WELL, WELL_GRID, 0.01, checkpoint=path, phi_max=0.2, tolerance=0.012)
     assert rms(fine.log_density_stderr) <= 0.012 < rms(deep.log_density_stderr)
     assert_matches(fine, well_density(0.01), 20)
+    assert any("error bars leave out" in message for message in fine.messages)  # It kept the shallow run's step.
 
 
 def test_the_checkpoint_of_another_run_is_refused_and_left_whole(tmp_path):

@@ -50,6 +50,7 @@ def test_four_devices(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="JAX's collectives between CPU processes need Linux")
+@pytest.mark.slow
 def test_two_processes_on_the_loopback_address(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -48,7 +48,11 @@ def test_a_contracting_map_reaches_depths_that_take_one_huge_kick(k):
     assert_matches(result, known.cell_average(lambda x: -(1 - k**2) * x**2 / 0.04, grid), 30)
 
 
-@pytest.mark.parametrize(("r", "D"), [(2.6, 1e-4), (3.2, 2e-5), (3.8, 5e-6)], ids=["point", "period 2", "chaos"])
+@pytest.mark.parametrize(
+    ("r", "D"),
+    [pytest.param(2.6, 1e-4, marks=pytest.mark.slow), (3.2, 2e-5), pytest.param(3.8, 5e-6, marks=pytest.mark.slow)],
+    ids=["point", "period 2", "chaos"],
+)
 def test_the_logistic_map_against_its_transfer_operator(r, D):
     grid = fmc.Grid([(0.0, 1.05, 200)])
     result = simulate(fmc.Map(logistic, [0.3], r), grid, D, phi_max=30 * D, effort=2e6)
@@ -95,6 +99,7 @@ def test_a_chain_of_32_units_binned_on_its_mean(depth, options):
     assert_matches(result, known.cell_average(lambda mean: -32 * mean**2 / 0.02, grid), depth)
 
 
+@pytest.mark.slow
 def test_a_poor_coordinate_shows_in_the_error_bars():
     """The fast variable only follows the slow one, whose excursions the levels then fail to select."""
     matrix, grid = np.array([[-5.0, 5.0], [0.0, -0.2]]), fmc.Grid([(-2.5, 2.5, 100)], coordinates=lambda x: x[0])
@@ -120,6 +125,7 @@ def test_state_dependent_noise(calculus, power):
         assert_matches(result, density(1.5 - power), 30)
 
 
+@pytest.mark.slow
 def test_a_degenerate_attractor():
     grid = fmc.Grid([(-1.3, 1.3, 104)])
     result = simulate(fmc.Model(lambda x, t, _: -(x**3), [0.5]), grid, 0.01, phi_max=0.2, effort=4e6)
@@ -176,7 +182,8 @@ def test_without_a_grid_one_is_chosen_that_holds_the_basin():
     assert abs(result.log_rate + np.log(ESCAPE_TIMES[0.02])) < 3 * result.log_rate_stderr + 0.01
 
 
-@pytest.mark.parametrize(("phi_max", "depth"), [(0.1, 10), pytest.param(None, 30, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("phi_max", "depth"), [(0.1, 10), (None, 30)])
+@pytest.mark.slow
 def test_without_a_grid_or_any_escape_it_stops_at_a_depth(phi_max, depth):
     matrix = np.array([[-1.0, 2.0], [-1.0, -1.0]])
     result = simulate(fmc.Model(linear, [0.0, 0.0], matrix), None, 0.01, phi_max=phi_max)

@@ -73,6 +73,7 @@ def amplitude_and_phase(state):
     return jnp.array([jnp.hypot(*state), jnp.arctan2(-state[1], state[0])])
 
 
+@pytest.mark.slow
 def test_van_der_pol_in_amplitude_and_phase_agrees_with_the_cartesian_table():
     table = known.table("van_der_pol_eta0.25")
     grid = fmc.Grid([(0, 1.2, 60), (-np.pi, np.pi, 48)], coordinates=amplitude_and_phase, periodic=[1])

@@ -65,6 +65,7 @@ def test_the_ensemble_is_that_of_plain_monte_carlo():
     assert stats.ks_2samp(staged, 1.25 * np.array(durations)).pvalue < 1e-5
 
 
+@pytest.mark.slow
 def test_maier_stein_escapes_by_two_paths_off_the_axis():
     grid = fmc.Grid([(-1.6, 0.5, 84), (-0.9, 0.9, 72)])
     paths = simulate(fmc.models.maier_stein(10), grid, 0.008, phi_max=0.02, effort=1e6, paths=256).paths
@@ -101,6 +102,7 @@ def test_bad_requests(options, message):
         simulate(WELL, WELL_GRID, 0.02, **options)
 
 
+@pytest.mark.slow
 def test_a_target_that_cannot_be_reached_is_reported():
     with pytest.warns(fmc.TrustWarning, match="No paths were found"):
         result = simulate(WELL, fmc.Grid([(-1.5, 0.5, 100)]), 0.05, effort=1e6, paths=8, paths_to=lambda x, t: x[0] > 3)

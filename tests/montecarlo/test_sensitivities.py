@@ -44,6 +44,7 @@ SHAKEN = fmc.Model(forced, [0, 0], PARAMS, noise=[0, 1], period=2 * np.pi)
 GRID = fmc.Grid([(-0.8, 0.8, 32)], coordinates=lambda state: state[0])
 
 
+@pytest.mark.slow
 def test_arrays_and_integers_are_differentiated_and_the_rest_left_out():
     with pytest.warns(fmc.TrustWarning) as caught:
         result = simulate(SHAKEN, GRID, 0.01, sensitivities=True, phi_max=0.06, effort=8e6)
