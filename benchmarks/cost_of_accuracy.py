@@ -17,7 +17,7 @@ def default_runs(keys=8):
     header("Table", "rms error", "Worst of the keys", "Walker-steps", "Error² × steps", "Within 2 s.e.", "Seconds")
     for name in ("driven_duffing_D0.005", "van_der_pol_eta0.25", "van_der_pol_eta0.5"):
         table, runs = known.table(name), []
-        for seed in range(keys if "duffing" in name else keys // 2):
+        for seed in range(keys if "duffing" in name else keys // 4):
             result, seconds, _ = timed(lambda t=table, s=seed: simulate(t, s, phi_max=t.depth * t.D))
             errors = np.asarray(result.log_density - table.log_density)[table.compared]
             inside = np.mean(np.abs(errors) < 2 * np.asarray(result.log_density_stderr)[table.compared])
@@ -27,7 +27,7 @@ def default_runs(keys=8):
         row(name, squares.mean() ** 0.5, squares.max() ** 0.5, steps.mean(), cost, inside.mean(), np.median(seconds))
 
 
-def saving(keys=16):
+def saving(keys=12):
     """The probability of |x| < 0.05, around the boundary of attraction.
 
     Plain Monte Carlo would need some 1e11 steps to measure its own variance here. But it sees that region once in
@@ -45,9 +45,9 @@ def saving(keys=16):
         cpu = np.median([cpu for _, _, cpu in runs])
         return np.var(logs, ddof=1) * cpu, runs[0][0], cpu
 
-    plain_cost, plain, cpu = cost(0.04, reinjection="none", effort=1e8)
-    for D in (0.04, 0.02, 0.01, 0.005):
-        staged_cost, result, _ = cost(D, effort=1e7)
+    plain_cost, plain, cpu = cost(0.04, reinjection="none", effort=5e7)
+    for D in (0.04, 0.02, 0.01):
+        staged_cost, result, _ = cost(D, effort=8e6)
         bound = cpu / plain.steps / (2 * np.exp(result.log_rate) * result.settings["dt"])
         stages = 0.2 / (3 * D)  # The paper's gap is 3 D, and the barrier is 0.2.
         row(

@@ -17,7 +17,7 @@ import known  # isort: skip  `measure` puts it on the path.
 
 def duffing(cells=240, phases=64, D=0.005, **options):
     grid = fmc.Grid([(-1.8, 0.6, cells)], phases=phases)
-    return simulate(fmc.models.driven_duffing(), grid, D, **{"phi_max": 0.25, "effort": 1e7} | options)
+    return simulate(fmc.models.driven_duffing(), grid, D, **{"phi_max": 0.25, "effort": 4e6} | options)
 
 
 def simulate(model, grid, D, **options):
@@ -28,9 +28,9 @@ def polynomial_well(x, t, c):
     return c[0] + c[1] * x + c[2] * x**2 + c[3] * x**3
 
 
-def well(D=0.01, **options):
+def well(**options):
     model = fmc.Model(polynomial_well, [-1.0], (0.0, 1.0, 0.0, -1.0))
-    return simulate(model, fmc.Grid([(-1.8, 0.6, 240)]), D, **options)
+    return simulate(model, fmc.Grid([(-1.8, 0.6, 240)]), 0.01, **options)
 
 
 def chain(units):
@@ -48,13 +48,12 @@ def other_solver(solve, name):
 
 CASES = {
     "driven Duffing, D = 0.005": duffing,
-    "10 × the steps": lambda: duffing(effort=1e8),
+    "10 × the steps": lambda: duffing(effort=4e7),
     "10 × the cells": lambda: duffing(cells=1200, phases=128),
     "10 × the walkers": lambda: duffing(walkers=81920),
     "10 × the stages": lambda: duffing(level_gap=0.001),
     "double well, D = 0.01": lambda: well(effort=1e7),
     "with 4 sensitivities": lambda: well(effort=1e7, sensitivities=True),
-    "double well, D = 2.5e-4": lambda: well(2.5e-4),
     "chain of 32": lambda: chain(32),
     "chain of 128": lambda: chain(128),
 }

@@ -23,7 +23,7 @@ import known  # isort: skip  `measure` puts it on the path.
 GRID = fmc.Grid([(-1.8, 0.5, 115)])
 X = GRID.centres[0]
 COMPARED = (X > -1) & (X < 0)
-DT, SECONDS, RUNS = 0.01, 2.0, 8
+DT, SECONDS, RUNS = 0.01, 1.0, 6
 # Steps between resamplings, walkers in a bin, and the bins' spacing in units of D.
 SETTINGS = [(10, 16, 1.0), (25, 16, 1.0), (25, 64, 2.0), (50, 64, 1.0)]
 
@@ -76,7 +76,7 @@ def main():
             return fmc.simulate(fmc.models.double_well(), GRID, D=D, key=jax.random.key(seed), progress=False)
 
         staged(0)  # Compiles.
-        runs = [timed(lambda seed=seed: staged(seed)) for seed in range(2 * RUNS)]
+        runs = [timed(lambda seed=seed: staged(seed)) for seed in range(RUNS)]
         ours = np.mean([squared_error(result.log_density) * cpu for result, _, cpu in runs])
         theirs = {
             setting: SECONDS * np.mean([squared_error(weighted_ensemble(D, truth, *setting, s)) for s in range(RUNS)])

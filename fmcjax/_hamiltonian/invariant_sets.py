@@ -79,7 +79,7 @@ def find_saddles(plane: Plane, attractor: np.ndarray) -> list[Saddle]:
     saddles = []
     while len(q):
         _, jacobian, diffusion = (field[0] for field in plane.local(q[:1]))
-        rates, modes = np.linalg.eig(jacobian)
+        rates, modes = (part.real for part in np.linalg.eig(jacobian))  # NumPy 2.5 types even real ones complex.
         rates, modes = rates[np.argsort(-rates)], modes[:, np.argsort(-rates)]
         distance = norm(plane.offset(attractor, q[0])).min()
         if np.abs(rates).min() > 1e-6 * plane.rate:

@@ -144,7 +144,7 @@ def test_maier_stein_barrier_just_above_the_bifurcation():
     assert theory.barrier == pytest.approx(0.24154, abs=1e-5)
 
 
-@pytest.mark.parametrize(("eta", "barrier"), [pytest.param(0.25, 0.46425, marks=pytest.mark.slow), (0.5, 0.66621)])
+@pytest.mark.parametrize(("eta", "barrier"), [(0.25, 0.46425), (0.5, 0.66621)])
 @pytest.mark.slow
 def test_van_der_pol_keeps_its_plateau(eta, barrier):
     name = f"van_der_pol_eta{eta}"
