@@ -31,7 +31,7 @@ def solve_fokker_planck(model: Model, grid: Grid, *, D: float) -> Landscape:
     `start` it gives the density across them all, with `log_rates` and `log_populations`.
 
     Args:
-        model: Driven or not, with noise of any rank that may depend on the state but not on time.
+        model: One-dimensional or undriven, with noise of any rank that may depend on the state but not on time.
         grid: The cells over which the density is averaged. They need not resolve it.
         D: The noise intensity.
 
@@ -79,6 +79,11 @@ def _check_reach(model: Any, grid: Any) -> None:
         raise ValueError(
             f"solve_fokker_planck takes states of one or two dimensions, but this one has {model.dim}. Use simulate "
             "for the density, or optimal_path for the barrier."
+        )
+    if isinstance(model, Model) and model.dim == 2 and model.period is not None:
+        raise ValueError(
+            "solve_fokker_planck cannot afford a fine enough mesh for two dimensions and a drive. Use simulate for the "
+            "density, or optimal_path for the barrier."
         )
     if not isinstance(grid, Grid):
         raise TypeError(f"grid must be a Grid, such as Grid([(-2.0, 2.0, 100)]), got {grid!r}.")

@@ -158,9 +158,8 @@ def test_a_driven_density_by_phase_or_over_the_period(phases):
     assert (result.log_rate_by_phase is None) == (phases is None)
 
 
-@pytest.mark.slow
-def test_a_driven_plane():
+def test_a_driven_plane_is_refused():
     grid = fmc.Grid([(-1.2, 1.2, 24)] * 2, phases=4)
     model = fmc.Model(shaken_oscillator, [0.0, 0.0], noise=[0.0, 1.0], period=2 * np.pi)
-    expected = swaying_gaussian(grid, 2 * np.pi, lambda t: [0.3 * np.sin(t), 0.3 * np.cos(t)], 0.01)
-    assert errors(fmc.solve_fokker_planck(model, grid, D=0.01), expected, 30)[0] < 0.01
+    with pytest.raises(ValueError, match="two dimensions and a drive"):
+        fmc.solve_fokker_planck(model, grid, D=0.01)
