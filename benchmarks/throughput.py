@@ -53,11 +53,15 @@ def bare_step(model, D, dt, own_numbers):
     def block(count, x):
         steps = 32 * count + jnp.arange(32)
         if own_numbers:
-            normals = stepping.draw_normals(dynamics, np.uint32([1, 2]), steps[:, None], jnp.arange(walkers))
+            (drawn,) = stepping.draw_pairs(dynamics, np.uint32([1, 2]), steps[::2, None] >> 1, jnp.arange(walkers))
         else:
-            normals = (jax.random.normal(jax.random.fold_in(jax.random.key(0), count), (32, walkers)),)
-        step = jax.vmap(lambda x, tick, z: stepping.step(dynamics, x, tick, z), (0, None, 0))
-        return jax.lax.scan(lambda x, draws: (step(x, *draws), None), x, (steps * 1.0, normals))[0]
+            drawn = jax.random.normal(jax.random.fold_in(jax.random.key(0), count), (32, walkers))
+
+        def advance(x, row):
+            normals = stepping.normals_at(dynamics, (drawn[row >> 1],), row) if own_numbers else (drawn[row],)
+            return jax.vmap(stepping.step, (None, 0, None, 0))(dynamics, x, 1.0 * steps[row], normals), None
+
+        return jax.lax.scan(advance, x, jnp.arange(32))[0]
 
     run = jax.jit(lambda x: jax.lax.fori_loop(0, STEPS // 32 // walkers, block, x), compiler_options=CPU_OPTIONS)
     start = tuple(jnp.full(walkers, value) for value in model.start)

@@ -61,14 +61,19 @@ class Dynamics:
         return None if tick is None else jnp.where(tick + 1 > self.ticks_per_period, 0.5, tick + 1)
 
 
-def draw_normals(dynamics: Dynamics, key: Array, count: Array, walker: Array) -> State:
-    """The standard normal numbers of some walkers at some steps. Many columns share an axis before the walkers'."""
+def draw_pairs(dynamics: Dynamics, key: Array, row: Array, walker: Array) -> State:
+    """The normal numbers of some walkers at steps `2 row` and `2 row + 1`. Many columns share the last axis but one."""
     columns = dynamics.columns
     if columns <= _SPLIT_UP_TO:
         streams: State = tuple(walker * columns + column for column in range(columns))
     else:
-        streams, count = walker * columns + jnp.arange(columns, dtype=jnp.int32)[:, None], count[..., None]
-    return jax.tree.map(lambda stream: kicks.normal(key, count, stream).astype(dynamics.dt.dtype), streams)
+        streams, row = walker * columns + jnp.arange(columns, dtype=jnp.int32)[:, None], row[..., None]
+    return jax.tree.map(lambda stream: kicks.normal_pair(key, row, stream), streams)
+
+
+def normals_at(dynamics: Dynamics, pairs: State, count: Array | int) -> State:
+    """The half of their pairs that belongs to step `count`."""
+    return jax.tree.map(lambda z: jnp.where(count & 1, z.imag, z.real).astype(dynamics.dt.dtype), pairs)
 
 
 def step(dynamics: Dynamics, x: State, tick: Array | None, normals: State) -> State:

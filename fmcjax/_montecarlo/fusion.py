@@ -1,17 +1,25 @@
 """Control over how XLA's CPU back end fuses the kernel."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 def computed_once(value: Array) -> Array:
     """`value`, stored where XLA would compute it again inside each of its users.
 
     XLA drops `lax.optimization_barrier` before it fuses, but never repeats a division. It cannot see through a
-    divisor that is 1 for all but NaN, and the quotient is exact, for integers below 2²⁴ too.
+    divisor that is 1 for all but NaN, and the quotient is exact.
     """
-    real = value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(jnp.float32)
-    return (real / (real == real).astype(real.dtype)).astype(value.dtype)
+    return value / (value == value).astype(value.dtype)
+
+
+def index_once(value: Array) -> Array:
+    """`computed_once` for whole numbers in [0, 2²³), as int32.
+
+    Adding 2²³ puts such a number in the low bits of a float. Its users read it there, where a conversion would cost
+    each of them more than a gather does.
+    """
+    return lax.bitcast_convert_type(computed_once(value.astype(jnp.float32) + 2.0**23), jnp.int32) & (2**23 - 1)
 
 
 def gather(values: Array, index: Array) -> Array:

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fmcjax._montecarlo import kicks
-from fmcjax._montecarlo.bins import IDLE, Bins, locate, wrap
-from fmcjax._montecarlo.dynamics import Dynamics, State, draw_normals, score_increment, step
-from fmcjax._montecarlo.fusion import computed_once
+from fmcjax._montecarlo.bins import IDLE, MOST_BINS, Bins, locate, wrap
+from fmcjax._montecarlo.dynamics import Dynamics, State, draw_pairs, normals_at, score_increment, step
+from fmcjax._montecarlo.fusion import computed_once, index_once
 from fmcjax._montecarlo.pool import Pool, Walkers, choose, empty_like, record
 from fmcjax._montecarlo.zones import ABSORBING, BEYOND, FLAG_BITS, INJECTED, INSIDE, Zones
 
@@ -27,6 +27,7 @@ BLOCK = 32
 # Scores change slowly along a path, so one step in this many is enough for their histogram.
 _SCORE_STRIDE = 8
 _WAITING = IDLE << FLAG_BITS | ABSORBING
+_slice = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
 
 
 class Schedule(NamedTuple):
@@ -84,22 +85,24 @@ def run_stage(
         return (blocks < stop) | ((carry.counts.unfinished > 0) & (blocks < stop + schedule.drain))
 
     def run_block(carry: _Carry) -> _Carry:
-        counts, queue = carry.counts, _offer_copies(carry.queue, carry.walkers, schedule.copies)
+        counts, walkers = carry.counts, carry.walkers
+        queue = _offer_copies(carry.queue, walkers, schedule.copies)
         steps = counts.blocks * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32)
         offsets, slack = shared_draws(key, steps, choices)
         # The tail of the queue holds waiting walkers, so pointing there ends the injection.
         offsets = jnp.where((counts.blocks < stop) & (choices > 0), offsets, queue.number - width)
-        normals = draw_normals(dynamics, key, steps[:, None], jnp.arange(width, dtype=jnp.int32))
-        draws = (steps, offsets, slack.astype(dynamics.dt.dtype), normals)
-        advance = functools.partial(_advance, dynamics, bins, zones, queue, reflect)
-        no_bits = jnp.zeros(width, jnp.uint32)
-        (last, beyond, injected), trail = lax.scan(advance, (carry.walkers, no_bits, no_bits), draws)
+        pairs = draw_pairs(dynamics, key, steps[::2, None] >> 1, jnp.arange(width, dtype=jnp.int32))
+        draws = (jnp.arange(BLOCK, dtype=jnp.int32), steps, offsets, slack.astype(dynamics.dt.dtype))
+        advance = functools.partial(_advance, dynamics, bins, zones, queue, pairs, reflect)
+        trail = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (BLOCK, *leaf.shape)), walkers)
+        trail, _ = lax.scan(advance, trail, draws)
+        last, beyond, injected = _row(trail, BLOCK - 1), _bits(trail, BEYOND), _bits(trail, INJECTED)
 
         # An injection that lands beyond the next level is a crossing too.
-        was_beyond = beyond << 1 | (carry.walkers.code & BEYOND != 0).astype(jnp.uint32)
+        was_beyond = beyond << 1 | (walkers.code & BEYOND != 0).astype(jnp.uint32)
         chosen = ~beyond if record_band else beyond & (injected | ~was_beyond)
         counted = counts.blocks >= schedule.warm
-        crossings = record(carry.crossings, trail, jnp.where(counted, chosen, no_bits), steps[0], key)
+        crossings = record(carry.crossings, trail, jnp.where(counted, chosen, 0), steps[0], key)
         index = trail.bin
         trials = jnp.where(schedule.plain, width * BLOCK, jnp.sum(lax.population_count(injected), dtype=jnp.int32))
         counts = Counts(
@@ -164,30 +167,52 @@ def _offer_copies(queue: Walkers, walkers: Walkers, wanted: Array) -> Walkers:
 
 
 def _advance(
-    dynamics: Dynamics, bins: Bins, zones: Zones, queue: Walkers, reflect: bool, carry: Any, draws: Any
-) -> tuple[Any, Walkers]:
-    """One step of every walker. Two words keep a bit a step: was it beyond the next level, and was it injected."""
-    walkers, beyond, injected = carry
-    count, offset, slack, normals = draws
+    dynamics: Dynamics,
+    bins: Bins,
+    zones: Zones,
+    queue: Walkers,
+    pairs: State,
+    reflect: bool,
+    trail: Walkers,
+    draws: Any,
+) -> tuple[Walkers, None]:
+    """One step of every walker, from one row of the trail to the next."""
+    row, count, offset, slack = draws
 
     def move(old: Walkers, spare: Walkers, normals: State) -> Walkers:
         x = jax.tree.map(computed_once, step(dynamics, old.x, old.tick, normals))
-        tick = dynamics.next_tick(old.tick)
-        index = computed_once(locate(bins, dynamics, x, tick, old.x, slack)).astype(jnp.int32)
+        tick = jax.tree.map(computed_once, dynamics.next_tick(old.tick))
+        # The old flag rides above the bin. If each choice below read it from the trail, XLA would copy the trail.
+        place = locate(bins, dynamics, x, tick, old.x, slack)
+        place = index_once(jnp.where(old.code & ABSORBING != 0, place + MOST_BINS, place))
+        index, escaped = place & (MOST_BINS - 1), place >= MOST_BINS
         flags = zones.flags(bins, dynamics, index, x, tick)
         gain = score_increment(dynamics, old.x, old.tick, normals) if old.score else ()
         new = Walkers(x, tick, index << FLAG_BITS | flags, jax.tree.map(jnp.add, old.score, gain), old.born)
-        fell, escaped = flags & INSIDE != 0, old.code & ABSORBING != 0
+        fell = flags & INSIDE != 0
         if reflect:
             return choose(escaped, spare, choose(fell, old._replace(code=old.code & ~INJECTED), new))
         return choose(fell | escaped, spare._replace(born=None if old.born is None else count), new)
 
-    def with_bit(word: Array, flag: int) -> Array:
-        return word >> 1 | (walkers.code & flag != 0).astype(jnp.uint32) << (BLOCK - 1)
+    spares = jax.tree.map(lambda leaf: _slice(leaf, offset, trail.number, axis=-1), queue)
+    normals = normals_at(dynamics, _row(pairs, row >> 1), row)
+    walkers = jax.vmap(move, -1, -1)(_row(trail, (row - 1) & (BLOCK - 1)), spares, normals)
+    return _with_row(trail, walkers, row), None
 
-    spares = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, offset, walkers.number, axis=-1), queue)
-    walkers = jax.vmap(move, -1, -1)(walkers, spares, normals)
-    return (walkers, with_bit(beyond, BEYOND), with_bit(injected, INJECTED)), walkers
+
+def _row(rows: Any, index: Array | int) -> Any:
+    return jax.tree.map(lambda leaf: _slice(leaf, index, 1)[0], rows)
+
+
+def _with_row(trail: Walkers, walkers: Walkers, index: Array | int) -> Walkers:
+    put = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False)
+    return jax.tree.map(put, trail, walkers)
+
+
+def _bits(trail: Walkers, flag: int) -> Array:
+    """For each walker, a word with one bit a step: whether it had the flag."""
+    place = jnp.uint32(1) << jnp.arange(BLOCK, dtype=jnp.uint32)[:, None]
+    return jnp.sum(jnp.where(trail.code & flag != 0, place, 0), axis=0, dtype=jnp.uint32)
 
 
 def _add(totals: Array, index: Array, values: Array) -> Array:

@@ -40,8 +40,13 @@ def uniform(word: Array) -> Array:
     return ((word >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
 
 
-def normal(key: Array, step: Array, stream: Array) -> Array:
-    """Standard normal numbers by Box and Muller's method. They reach 6.6 standard deviations."""
-    a, b = random_words(key, step, stream)
+def normal_pair(key: Array, row: Any, column: Any) -> Array:
+    """Two independent standard normal numbers by Box and Muller's method. They reach 6.6 standard deviations.
+
+    They come as one complex number, since XLA would run the generator once for each of two arrays.
+    """
+    a, b = random_words(key, row, column)
     angle = (lax.bitcast_convert_type(b, jnp.int32).astype(jnp.float32) + 0.5) * (math.pi * 2.0**-32)
-    return jnp.sqrt(-2 * jnp.log(uniform(a))) * sine_near_zero(angle)
+    radius = jnp.sqrt(-2 * jnp.log(uniform(a)))
+    radius = jnp.where(a & 1 == 1, -radius, radius)  # The angle covers half a turn, and `uniform` left this bit.
+    return lax.complex(radius * sine_near_zero(angle), radius * sine_near_zero(math.pi / 2 - abs(angle)))

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from fmcjax._montecarlo import kicks
 from fmcjax._montecarlo.dynamics import State
-from fmcjax._montecarlo.fusion import computed_once, gather
+from fmcjax._montecarlo.fusion import gather, index_once
 from fmcjax._montecarlo.zones import FLAG_BITS
 
 
@@ -67,19 +67,20 @@ def record(pool: Pool, trail: Walkers, chosen: Array, first_step: Array, key: Ar
     width, capacity = trail.number, pool.states.number
     each = lax.population_count(chosen).astype(jnp.int32)
     ends = jnp.cumsum(each, dtype=jnp.int32)
-    batch = -(-width // 2)
+    batch, total = -(-width // 2), ends[-1]
+    tickets = _tickets(ends - each, len(trail.code), batch)
     steps = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1), trail)
 
     def copy_batch(count: Array, stored: Any) -> Any:
         rank = count * batch + jnp.arange(batch, dtype=jnp.int32)
-        owner = jnp.searchsorted(ends, rank, side="right", method="scan_unrolled").astype(jnp.int32)
-        owner = computed_once(jnp.minimum(owner, width - 1))
-        row = _nth_set_bit(gather(chosen, owner), rank - gather(ends - each, owner))
-        entries = steps.take(computed_once(row * width + owner))
+        ticket = lax.dynamic_slice_in_dim(tickets, count * batch, batch, allow_negative_indices=False)
+        owner = ticket >> 5
+        row = _nth_set_bit(gather(chosen, owner), ticket & 31)
+        entries = steps.take(index_once(row * width + owner))
         number = pool.seen + rank
         lottery = kicks.uniform(kicks.random_words(key, number, kicks.LOTTERY)[0]) * (number + 1).astype(jnp.float32)
         slot = jnp.where(number < capacity, number, jnp.minimum(lottery, capacity).astype(jnp.int32))
-        slot = computed_once(jnp.where(rank < ends[-1], slot, capacity))
+        slot = index_once(jnp.where(rank < total, slot, capacity))
         address = None if pool.address is None else (first_step + row, owner)
         return jax.tree.map(
             lambda old, new: old.at[..., slot].set(new, mode="drop", wrap_negative_indices=False),
@@ -87,8 +88,19 @@ def record(pool: Pool, trail: Walkers, chosen: Array, first_step: Array, key: Ar
             (entries, address),
         )
 
-    states, address = lax.fori_loop(jnp.int32(0), -(-ends[-1] // batch), copy_batch, (pool.states, pool.address))
-    return Pool(states, pool.seen + ends[-1], address)
+    states, address = lax.fori_loop(jnp.int32(0), -(-total // batch), copy_batch, (pool.states, pool.address))
+    return Pool(states, pool.seen + total, address)
+
+
+def _tickets(starts: Array, bits: int, padding: int) -> Array:
+    """`32 walker + n` for the `n`-th chosen step of each walker, in order, given where each walker's begin.
+
+    Each walker writes 32 tickets, and the next one's overwrite those that it does not need.
+    """
+    written = jnp.arange(len(starts) * bits, dtype=jnp.int32).reshape(-1, bits)
+    windows = lax.ScatterDimensionNumbers((1,), (), (0,))
+    blank = jnp.zeros(written.size + padding, jnp.int32)
+    return lax.scatter_max(blank, starts[:, None], written, windows, mode="promise_in_bounds")
 
 
 def _nth_set_bit(word: Array, n: Array) -> Array:

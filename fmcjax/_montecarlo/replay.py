@@ -13,7 +13,7 @@ from fmcjax._core.basins import turns
 from fmcjax._core.paths import PathEnsemble
 from fmcjax._core.precision import cast
 from fmcjax._montecarlo.climb import Sampler
-from fmcjax._montecarlo.dynamics import Dynamics, draw_normals, join, split, step
+from fmcjax._montecarlo.dynamics import Dynamics, draw_pairs, join, normals_at, split, step
 
 _TIMES = 1024
 # A path begins this many relaxation times before it first crosses the lowest level.
@@ -88,7 +88,8 @@ def _play(dynamics: Dynamics, stage: Segments, start: Array, first: Array, strid
     paths = jnp.arange(len(start))
 
     def one_step(x: Array, tick: Array | None, key: Array, count: Array, walker: Array) -> tuple[Array, Array]:
-        normals = join(draw_normals(dynamics, key, count[None], walker[None])).reshape(dynamics.columns)
+        pairs = draw_pairs(dynamics, key, count[None] >> 1, walker[None])
+        normals = join(normals_at(dynamics, pairs, count)).reshape(dynamics.columns)
         return join(step(dynamics, split(x), tick, split(normals))), normals
 
     def advance(done: Array, carry: Any) -> Any:

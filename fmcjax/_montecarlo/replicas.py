@@ -24,6 +24,7 @@ from fmcjax._montecarlo.tilting import Archive, kicked_pool
 from fmcjax._montecarlo.zones import Zones
 
 # XLA keeps to 256-bit vectors unless told. Wider ones make a stage about a quarter faster where a CPU has them.
+# Region analysis for copy insertion would gain a tenth more, but with it JAX 0.12 computes wrong numbers.
 CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 _EACH, _ALL = PartitionSpec("replicas"), PartitionSpec()
 

@@ -18,7 +18,7 @@ _PAPER_LEVELS = (3.0, 5.0)
 _WALKERS, _ACCELERATOR_POWER = 512, 16
 # With fewer replicas the error bars would be too rough for two of them to mean 95%.
 _REPLICAS = 16
-_MOST_WALKERS = 2**18
+_MOST_WALKERS = 2**18  # The steps of a block must be numbered exactly in float32.
 
 
 @dataclasses.dataclass(frozen=True)

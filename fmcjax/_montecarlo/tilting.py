@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from fmcjax._montecarlo import kicks
 from fmcjax._montecarlo.bins import Bins, locate
-from fmcjax._montecarlo.dynamics import Dynamics, State, draw_normals, step
-from fmcjax._montecarlo.fusion import computed_once, gather
+from fmcjax._montecarlo.dynamics import Dynamics, State, draw_pairs, normals_at, step
+from fmcjax._montecarlo.fusion import computed_once, gather, index_once
 from fmcjax._montecarlo.kernel import Counts
 from fmcjax._montecarlo.pool import Pool, Walkers, choose
 from fmcjax._montecarlo.zones import ABSORBING, BEYOND, FLAG_BITS, Zones
@@ -60,11 +60,12 @@ def kicked_pool(
     def kick_all(count: Array, carry: tuple[Walkers, Array]) -> tuple[Walkers, Array]:
         kept, total = carry
         tilt, keep = map(kicks.uniform, kicks.random_words(key, 3 * count + 4, slots))
-        natural = jax.tree.map(computed_once, draw_normals(dynamics, key, 3 * count[None] + 2, slots))
-        length = jnp.abs(radius + kicks.normal(key, 3 * count + 3, slots))
+        pairs = draw_pairs(dynamics, key, 3 * count[None] + 2, slots)
+        natural = jax.tree.map(computed_once, normals_at(dynamics, pairs, 0))
+        length = jnp.abs(radius + kicks.normal_pair(key, 3 * count + 3, slots).real)
         normals, log_ratio = _tilted(natural, radius, length, tilt > _UNTILTED)
         x = jax.tree.map(computed_once, jax.vmap(lambda x, z: step(dynamics, x, None, z), -1, -1)(sources.x, normals))
-        index = computed_once(jax.vmap(lambda x: locate(bins, dynamics, x, None), -1)(x)).astype(jnp.int32)
+        index = index_once(jax.vmap(lambda x: locate(bins, dynamics, x, None), -1)(x))
         weight = computed_once(jnp.exp(log_source + log_ratio))
         weight = computed_once(jnp.where(gather(zones.table, index) & BEYOND != 0, weight, 0))
         total += weight

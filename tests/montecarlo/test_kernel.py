@@ -13,10 +13,13 @@ import fmcjax as fmc
 from fmcjax._montecarlo import bins as binning
 from fmcjax._montecarlo import kicks
 from fmcjax._montecarlo.dynamics import step
+from fmcjax._montecarlo.kernel import BLOCK, Schedule, run_stage, shared_draws
 from fmcjax._montecarlo.pool import Pool, Walkers, record
+from fmcjax._montecarlo.replicas import CPU_OPTIONS
 from fmcjax._montecarlo.settings import Settings
 from fmcjax._montecarlo.sines import with_polynomial_sines
-from fmcjax._montecarlo.start import make_dynamics
+from fmcjax._montecarlo.start import first_replica, make_dynamics
+from fmcjax._montecarlo.zones import ABSORBING, BEYOND, INSIDE, Zones
 
 KEY = np.array([12345, 678], np.uint32)
 quick = settings(max_examples=25, deadline=None, derandomize=True)
@@ -29,12 +32,14 @@ def test_the_generator_is_threefry():
 
 
 def test_kicks_are_standard_normal_and_uncorrelated():
-    z = np.asarray(jax.jit(kicks.normal)(KEY, np.arange(1024)[:, None], np.arange(4096)), float)
+    pairs = np.asarray(jax.jit(kicks.normal_pair)(KEY, np.arange(512)[:, None], np.arange(4096)), complex)
+    z = np.stack([pairs.real, pairs.imag], axis=1).reshape(1024, -1)
     error = z.size**-0.5
     assert stats.kstest(z[:256].ravel(), "norm").pvalue > 1e-3
     assert abs(z.var() - 1) < 4 * np.sqrt(2) * error
     assert abs(np.mean(z[1:] * z[:-1])) < 4 * error
     assert abs(np.mean(z[:, 1:] * z[:, :-1])) < 4 * error
+    assert abs(np.mean(pairs.real**2 * pairs.imag**2) - 1) < 4 * np.sqrt(8 / pairs.size)
     expected = 2 * stats.norm.sf(4) * z.size
     assert abs(np.sum(np.abs(z) > 4) - expected) < 4 * np.sqrt(expected)
 
@@ -107,3 +112,45 @@ def test_a_state_lands_in_its_cell_or_in_a_ghost(i, j):
 @pytest.mark.parametrize("state", [(np.nan, 1.0), (0.0, np.nan), (np.inf, 1.0), (0.0, -np.inf)])
 def test_a_state_that_is_not_finite_is_in_no_cell(state):
     assert locate(*state) == binning.BLOWN
+
+
+def test_a_stage_counts_what_a_plain_loop_over_walkers_does():
+    """The kernel is shaped for XLA, so this also shows whether a version of XLA compiles it correctly."""
+    model = fmc.Model(lambda x, t, p: jnp.array([x[1], -x[0] - x[1]]), [0.0, 0.0], noise=[0.0, 1.0])
+    grid, width, inject, D, dt = fmc.Grid([(-2.0, 2.0, 8), (-2.0, 2.0, 8)]), 24, 3, 0.5, 0.125
+    dynamics, bins = make_dynamics(model, D, dt), jax.tree.map(np.float32, binning.Bins.of(grid, np.zeros(2)))
+    radius = np.hypot(*np.meshgrid(*grid.centres))
+    table = binning.flat(grid, np.select([radius < 0.8, radius > 1.4], [INSIDE, BEYOND]), ABSORBING | BEYOND)
+    table[binning.IDLE] = ABSORBING
+    sources = np.array([[1.1, 0.1], [-0.2, 1.2], [0.1, -1.7]]).repeat(8, axis=0)
+    replica = first_replica(dynamics, bins, sources, np.zeros(width), width)
+    schedule = Schedule(False, False, 0, inject, 100, 2**30)
+    compiled = jax.jit(run_stage, compiler_options=CPU_OPTIONS)
+    counts, _, pool = compiled(dynamics, bins, Zones(table.astype(np.int8)), *replica[:2], schedule, KEY)
+
+    def bin_of(x):
+        if x is None:
+            return binning.IDLE
+        return binning.padded(grid, np.arange(bins.size))[tuple(np.clip((x + 2) // 0.5 + 1, 0, 9).astype(int))]
+
+    steps = np.arange(int(counts.blocks) * BLOCK, dtype=np.int32)
+    offsets = np.asarray(shared_draws(KEY, steps, width)[0])
+    pairs = np.asarray(kicks.normal_pair(KEY, steps[:, None] // 2, np.arange(width)))
+    noise = np.sqrt(2 * D * dt) * np.where(steps[:, None] % 2, pairs.imag, pairs.real)[..., None] * [0, 1]
+    matrix, visits, trials, crossings = dt * np.array([[0, 1], [-1, -1]]), np.zeros(bins.size), 0, []
+    for walker in range(width):
+        x = None
+        for count in steps:
+            before, kick = table[bin_of(x)], noise[count, walker]
+            if not before & ABSORBING:
+                x = x + matrix @ (x + (matrix @ x + kick) / 2) + kick
+            if before & ABSORBING or table[bin_of(x)] & INSIDE:
+                x = sources[(offsets[count] + walker) % width] if count < inject * BLOCK else None
+                trials, before = trials + (x is not None), 0
+            visits[bin_of(x)] += 1
+            if table[bin_of(x)] & ~before & BEYOND:
+                crossings.append(x)
+
+    np.testing.assert_array_equal(counts.visits, visits)
+    assert (counts.trials, counts.crossings, counts.unfinished) == (trials, len(crossings), 0)
+    np.testing.assert_allclose(np.sort(np.array(pool.states.x)[:, : pool.seen]), np.sort(crossings, 0).T, atol=1e-4)
