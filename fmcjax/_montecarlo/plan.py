@@ -23,6 +23,7 @@ _ORDINARY_DEPTH = 75.0
 _STEP_GAIN, _CELL_JUMP = 4.0, 3.0
 _LEAST_PHASES = 32
 _MOST_REFINED_BINS = 2**20
+_MOST_TO_RELAX = 4e9  # Walker-steps in one relaxation time, unless max_steps allows more.
 
 
 class Terrain(NamedTuple):
@@ -108,6 +109,7 @@ def make_plan(
             f"dt={dt:.3g} makes the walkers blow up: the drift relaxes at a rate of {attractor.fastest_rate:.3g} on "
             f"the attractor. Leave dt out, or take it well below {1 / attractor.fastest_rate:.3g}."
         )
+    _check_affordable(attractor.relaxation_time, dt, settings)
     sinks = np.zeros(fine.shape, np.int8)
     for index, other in enumerate(attractors):
         if index != own:
@@ -123,6 +125,16 @@ def make_plan(
     diffusion *= not isinstance(system, Map)
     bridge = diffusion * _has_flat_edges(system, grid, attractor, settings.D)
     return Plan(grid, refinement, dt, sinks, diffusion, bridge, attractor.relaxation_time, None)
+
+
+def _check_affordable(relaxation_time: float, dt: float, settings: Settings) -> None:
+    steps = relaxation_time / dt * settings.walkers * settings.replicas
+    if steps > max(_MOST_TO_RELAX * settings.power, settings.max_steps or 0):
+        raise ValueError(
+            f"The time scales are too far apart: relaxing takes a time of {relaxation_time:.3g}, which at dt={dt:.3g} "
+            f"is {steps:.2g} walker-steps, and a run takes dozens of such times. Eliminate the fast variables, use "
+            "fewer walkers, or allow it with max_steps."
+        )
 
 
 def _has_flat_edges(system: System, grid: Grid, attractor: Attractor, D: float) -> np.ndarray:

@@ -132,6 +132,14 @@ def test_a_degenerate_attractor():
     assert_matches(result, known.cell_average(lambda x: -(x**4) / 0.04, grid), 20)
 
 
+@pytest.mark.parametrize("floor", [-1.01, pytest.param(-0.8, marks=pytest.mark.slow)])
+def test_a_coordinate_that_piles_the_density_into_one_cell_is_not_refined_for_ever(floor):
+    grid = fmc.Grid(WELL_GRID.axes, coordinates=lambda x: jnp.maximum(x, floor))
+    result, x = simulate(WELL, grid, 0.005), grid.centres[0]
+    assert_matches(result, well_density(0.005), 51, where=(x > floor + 0.03) & (x < 0))
+    assert result.steps < 1e9
+
+
 def test_weak_noise_on_a_coarse_grid_is_refined_internally():
     grid = fmc.Grid([(-1.8, 0.5, 23)])
     result = simulate(WELL, grid, 0.003, effort=2e6)

@@ -50,6 +50,12 @@ def test_it_refuses_to_be_traced(transform):
         transform(lambda D: simulate(WELL, WELL_GRID, D).log_rate)(0.02)
 
 
+def test_time_scales_too_far_apart_to_finish_are_refused():
+    model = fmc.Model(lambda x, t, _: -x * jnp.array([1.0, 1e6]), [0.0, 0.0], noise=[1.0, 1e3])
+    with pytest.raises(ValueError, match="time scales are too far apart"):
+        simulate(model, fmc.Grid([(-1, 1, 40)] * 2), 0.01)
+
+
 def test_a_grid_too_coarse_to_refine_names_the_cells_needed():
     model = fmc.Model(lambda x, t, _: -x, np.zeros(3))
     with pytest.raises(ValueError, match=r"needs \d+ × \d+ × \d+ cells"):
