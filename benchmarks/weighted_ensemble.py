@@ -3,11 +3,16 @@
 WESTPA gets every advantage that can be given: its splitting and merging run in memory with no files or work manager,
 the dynamics are vectorised, bins are spaced evenly in the exact potential, every step is histogrammed, the ensemble
 starts from the exact density so that it needs no burn-in, and the best of several settings counts.
+
+The cells compared lie between the well and the barrier, so WESTPA has one bin for the whole wall behind the well.
+fmcjax runs both ways: with that wall folded into one cell, which is the same task, and climbing the wall too.
 """
 
+import functools
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import westpa
 from measure import describe_machine, header, row, timed
@@ -23,9 +28,13 @@ import known  # isort: skip  `measure` puts it on the path.
 GRID = fmc.Grid([(-1.8, 0.5, 115)])
 X = GRID.centres[0]
 COMPARED = (X > -1) & (X < 0)
-DT, SECONDS, RUNS = 0.01, 1.0, 6
+DT, SECONDS = 0.025, 2.0  # WESTPA's step is the one that fmcjax chooses.
+# The best setting is measured again on other seeds, or its luck would count.
+TRIAL_SEEDS, SEEDS = range(8), range(100, 148)
 # Steps between resamplings, walkers in a bin, and the bins' spacing in units of D.
-SETTINGS = [(10, 16, 1.0), (25, 16, 1.0), (25, 64, 2.0), (50, 64, 1.0)]
+SETTINGS = [(4, 16, 1.0), (10, 16, 1.0), (10, 64, 2.0), (10, 64, 1.0), (20, 64, 1.0), (20, 16, 0.5)]
+FOLDED = fmc.Grid(GRID.axes, coordinates=lambda x: jnp.maximum(x, -1.01))
+OURS = [("fmcjax", FOLDED, {}), ("fmcjax", FOLDED, {"effort": 1.5e7}), ("fmcjax, with the wall", GRID, {})]
 
 
 def weighted_ensemble(D, truth, steps, per_bin, spacing, seed):
@@ -63,27 +72,31 @@ def weighted_ensemble(D, truth, steps, per_bin, spacing, seed):
         return np.log(totals / totals.sum() / GRID.widths[0])
 
 
+def staged(D, grid, options, seed):
+    key = jax.random.key(seed)
+    return fmc.simulate(fmc.models.double_well(), grid, D=D, key=key, progress=False, **options).log_density
+
+
+def cost(run, truth, seeds):
+    """Squared error × CPU seconds, and its relative standard error."""
+    runs = [timed(functools.partial(run, seed)) for seed in seeds]
+    costs = [np.mean((np.asarray(log_density) - truth)[COMPARED] ** 2) * cpu for log_density, _, cpu in runs]
+    return np.mean(costs), np.std(costs, ddof=1) / np.mean(costs) / len(costs) ** 0.5
+
+
 def main():
     describe_machine()
-    header("D", "fmcjax: error² × CPU s", "WESTPA", "Its best setting", "Ratio")
+    header("D", "Sampler", "Setting", "Error² × CPU s", "Its relative error", "WESTPA's cost over this")
     for D in (0.02, 0.01):
         truth = known.cell_average(known.double_well_with_escape(D, 0.5), GRID)
-
-        def squared_error(log_density, truth=truth):
-            return np.mean((np.asarray(log_density) - truth)[COMPARED] ** 2)
-
-        def staged(seed, D=D):
-            return fmc.simulate(fmc.models.double_well(), GRID, D=D, key=jax.random.key(seed), progress=False)
-
-        staged(0)  # Compiles.
-        runs = [timed(lambda seed=seed: staged(seed)) for seed in range(RUNS)]
-        ours = np.mean([squared_error(result.log_density) * cpu for result, _, cpu in runs])
-        theirs = {
-            setting: SECONDS * np.mean([squared_error(weighted_ensemble(D, truth, *setting, s)) for s in range(RUNS)])
-            for setting in SETTINGS
-        }
-        best = min(theirs, key=theirs.get)
-        row(D, ours, theirs[best], best, theirs[best] / ours)
+        theirs = {setting: functools.partial(weighted_ensemble, D, truth, *setting) for setting in SETTINGS}
+        best = min(theirs, key=lambda setting: cost(theirs[setting], truth, TRIAL_SEEDS)[0])
+        peer = cost(theirs[best], truth, SEEDS)
+        row(D, "WESTPA", best, *peer, "")
+        for name, grid, options in OURS:
+            staged(D, grid, options, 0)  # Compiles.
+            ours = cost(functools.partial(staged, D, grid, options), truth, SEEDS)
+            row(D, name, options or "defaults", *ours, peer[0] / ours[0])
 
 
 if __name__ == "__main__":
