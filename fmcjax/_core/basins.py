@@ -1,4 +1,4 @@
-"""Which attractors a grid holds, and the cells that count as having reached one."""
+"""Which attractors a grid holds, which states flow to one, and the cells that count as having reached it."""
 
 from collections.abc import Sequence
 
@@ -74,6 +74,31 @@ def other_attractors(
         if flow.contains(grid, attractor.x).all() and not any(coincide(system, grid, attractor, a) for a in found):
             found.append(attractor)
     return found[len(known) :]
+
+
+def returning(system: System, grid: Grid | None, attractor: Attractor, D: float, x: np.ndarray, t: float) -> np.ndarray:
+    """Which of the states `x` at time `t` flow back to the attractor without noise."""
+    count, x, wraps = len(x), np.resize(x, (PROBES, system.dim)), turns(system, grid)
+    spacing = np.abs(np.diff(attractor.x, axis=0)).max(axis=0) if attractor.kind != "irregular" else 0
+    scale = attractor.spread * np.sqrt(D) + spacing * (not isinstance(system, Map))
+    scale = np.maximum(scale + 0.05 * np.ptp(attractor.x, axis=0) * (attractor.kind == "irregular"), 1e-3 * scale.max())
+
+    def distance(states: np.ndarray) -> np.ndarray:
+        return np.array([np.abs(separation(attractor.x, y, wraps) / scale).max(axis=1).min() for y in states])
+
+    far, lost, end = 100 * distance(x[:count]).max(), np.zeros(count, bool), t + 40 * attractor.relaxation_time
+    for _ in range(40):
+        rate = max(np.nan_to_num(flow.linearise(system, x[:count], t).rates, posinf=0).max(), attractor.fastest_rate)
+        h = 1.0 if isinstance(system, Map) else min(0.5 / rate, (system.period or np.inf) / 16)
+        steps = int(min(1024, (end - t) / h + 1))
+        x, t = flow.trajectories(system, x, t, h, 1, steps)[0], t + steps * h
+        with np.errstate(invalid="ignore", over="ignore"):
+            away = distance(x[:count])
+        lost |= ~(away < far)
+        if t >= end or np.all(lost | (away < 2)):
+            break
+        x = np.resize(np.where(lost[:, None], attractor.x[0], x[:count]), x.shape)
+    return ~lost & (away < 2)
 
 
 def core_cells(system: System, grid: Grid, attractor: Attractor, D: float) -> np.ndarray:

@@ -145,6 +145,6 @@ def _judge_edges(problems: list[Problem], solutions: list[Solution], leaks: np.n
         message += f" It is not refined, and may be off by {3 * solution.settings['rate_error']:.2f}."
     if np.exp(logsumexp(leaks)) * problem.memory > _DISTORTING:
         return [f"{message} The edge is close enough to distort the density. Widen the grid."], []
-    if basin_ends(model, grid, named):
+    if basin_ends(model, grid, named, problem.D):
         return [f"{message} Widen the grid for the rate out of the basin."], []
     return [], [message]

@@ -6,11 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from fmcjax._core.attractor import Attractor
-from fmcjax._core.basins import other_attractors
+from fmcjax._core.basins import other_attractors, returning
 from fmcjax._core.grid import Grid
 from fmcjax._core.model import System
 from fmcjax._montecarlo import bins as binning
-from fmcjax._montecarlo.escape import returning
 from fmcjax._montecarlo.levels import borders
 from fmcjax._montecarlo.settings import Settings
 from fmcjax._montecarlo.survey import Survey, survey

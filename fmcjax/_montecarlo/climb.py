@@ -21,7 +21,16 @@ from fmcjax._montecarlo.plan import Plan
 from fmcjax._montecarlo.replicas import Layout, Task
 from fmcjax._montecarlo.settings import LINE_RULES, Settings
 from fmcjax._montecarlo.start import first_replica, make_dynamics
-from fmcjax._montecarlo.stitching import Ladder, Merge, first_ladder, jackknife_error, raise_level, stitch, with_fluxes
+from fmcjax._montecarlo.stitching import (
+    Ladder,
+    Merge,
+    Piece,
+    first_ladder,
+    jackknife_error,
+    raise_level,
+    stitch,
+    with_fluxes,
+)
 from fmcjax._montecarlo.zones import Zones
 
 _LEAST_CROSSINGS = 20  # In each replica.
@@ -112,7 +121,7 @@ class Sampler:
             if climb.passes and level <= resolved:
                 return climb, level
             if climb.trouble is None and attempt < 3:
-                climb, _ = self._pass(climb, -np.inf, self.stage_effort(climb) * 4.0 ** (attempt - 1), advance=False)
+                climb, *_ = self._pass(climb, -np.inf, self.stage_effort(climb) * 4.0 ** (attempt - 1), advance=False)
         trouble = climb.trouble or (
             f"The levels are too far apart: from Φ = {climb.level * self.settings.D:.4g} too few walkers reach "
             f"{level * self.settings.D:.4g}. Lower level_gap, or raise effort."
@@ -121,7 +130,7 @@ class Sampler:
 
     def rise(self, climb: Climb, level: float, effort: float) -> Climb:
         before = climb
-        climb, (counts, piece) = self._pass(climb, level, effort, advance=True)
+        climb, counts, piece = self._pass(climb, level, effort, advance=True)
         own = coarse_log_sum(self.plan, binning.field(self.fine, np.asarray(piece.log_probability)))
         done = sum(stage.steps for stage in climb.stages)
         climb = dataclasses.replace(climb, stages=(*climb.stages, Stage(own, before.level, climb.steps - done)))
@@ -180,7 +189,7 @@ class Sampler:
             rank += lag_on_walls(self.plan, np.minimum(climb.depth, climb.resolved), climb.level, self.gap)
         return rank.astype(self.dtype)
 
-    def _pass(self, climb: Climb, level: float, effort: float, advance: bool) -> tuple[Climb, Any]:
+    def _pass(self, climb: Climb, level: float, effort: float, advance: bool) -> tuple[Climb, Counts, Piece]:
         """Run the kernel once on every replica, and stitch what they count."""
         settings, first = self.settings, not climb.stages
         ladder, table = raise_level(climb.ladder, self.absorbing, self._rank(climb), self.dtype.type(level))
@@ -212,10 +221,8 @@ class Sampler:
         if log_flux is not None and advance:
             ladder = with_fluxes(ladder, log_flux)
         climb = dataclasses.replace(climb, ladder=ladder, replicas=replicas, passes=climb.passes + 1, cautions=cautions)
-        return dataclasses.replace(climb, steps=climb.steps + steps, trouble=self._trouble(counts, schedule)), (
-            counts,
-            piece,
-        )
+        climb = dataclasses.replace(climb, steps=climb.steps + steps, trouble=self._trouble(counts, schedule))
+        return climb, counts, piece
 
     def _schedule(self, climb: Climb, effort: float, reflect: bool) -> Schedule:
         first, relaxation = not climb.stages, self.plan.relaxation_time / self.plan.dt / BLOCK

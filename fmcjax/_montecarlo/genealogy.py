@@ -130,7 +130,7 @@ def _climb_to_target(
 
 
 def _generation(sampler: Sampler, pool: Pool, key: np.ndarray, parents: int) -> Generation:
-    size = min(int(pool.seen), pool.states.number)
+    size = int(pool.size)
     end, walker, born = (column[:size] for column in (*pool.address, pool.states.born))
     offsets = np.asarray(_shared_draws(key.astype(np.uint32), pool.states.born, np.int32(parents))[0])[:size]
     x, t = sample_states(sampler, pool.states, np.arange(size))

@@ -46,7 +46,7 @@ class Pool(NamedTuple):
 
     @property
     def size(self) -> Array:
-        return jnp.minimum(self.seen, self.states.number)
+        return self.seen.clip(max=self.states.number)
 
 
 def choose(condition: Array, chosen: Any, other: Any) -> Any:

@@ -132,7 +132,7 @@ def _frame(grid: Grid, model: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _in_cells(sampler: Sampler, grid: Grid, pool: Any) -> np.ndarray:
-    rows = np.arange(min(int(pool.seen), pool.states.number))
+    rows = np.arange(int(pool.size))
     x, t = sample_states(sampler, pool.states, rows[~sampler.absorbing[pool.states.bin[rows]]])
     origin, unit = _frame(grid, sampler.system)
     return ((x if grid.phases is None else np.column_stack([x, t])) - origin) / unit

@@ -71,9 +71,8 @@ def raise_level(ladder: Ladder, absorbing: Array, rank: Array, level: Array) -> 
     """
     outer = ladder.inside | (rank < level)
     table = ladder.inside * INSIDE + ~outer * BEYOND + absorbing * ABSORBING
-    return ladder._replace(outer=outer, next_level=level), table.at[np.array([BLOWN, IDLE])].set(ABSORBING).astype(
-        jnp.int8
-    )
+    table = table.at[np.array([BLOWN, IDLE])].set(ABSORBING).astype(jnp.int8)
+    return ladder._replace(outer=outer, next_level=level), table
 
 
 @jax.jit

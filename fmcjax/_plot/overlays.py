@@ -19,7 +19,8 @@ def rays(theory: Any, ax: Axes | None = None, *, count: int = 60, **style: Any) 
     """At most `count` of the rays of what `solve_hamiltonian` gave, in the plane `(x, y)` or `(x, t mod period)`.
 
     >>> import fmcjax as fmc
-    >>> ax = fmc.plot.rays(theory, theory.landscape(D=0.01).plot())  # doctest: +SKIP
+    >>> theory = fmc.solve_hamiltonian(fmc.models.driven_duffing(), fmc.Grid([(-1.4, -0.2, 24)], phases=16))
+    >>> ax = fmc.plot.rays(theory, count=20)
     """
     lines = _checked(theory).rays
     rows = np.unique(np.linspace(0, len(lines), whole_number("count", count), endpoint=False).astype(int))
@@ -31,7 +32,8 @@ def caustics(theory: Any, ax: Axes | None = None, **style: Any) -> Axes:
     """The caustics of what `solve_hamiltonian` gave: the folds at which neighbouring rays cross.
 
     >>> import fmcjax as fmc
-    >>> ax = fmc.plot.caustics(theory, fmc.plot.rays(theory))  # doctest: +SKIP
+    >>> theory = fmc.solve_hamiltonian(fmc.models.driven_duffing(), fmc.Grid([(-1.4, -0.2, 24)], phases=16))
+    >>> ax = fmc.plot.caustics(theory, fmc.plot.rays(theory))
     """
     return _draw_theory(theory, ax, _checked(theory).caustics, _bold(look.VERMILION, "-", "caustics", style))
 
@@ -40,7 +42,8 @@ def switching_lines(theory: Any, ax: Axes | None = None, *, D: float = 0.0, **st
     """The lines across which the most probable path to a point changes, at noise intensity `D`.
 
     >>> import fmcjax as fmc
-    >>> ax = fmc.plot.switching_lines(theory, result.plot(), D=result.D)  # doctest: +SKIP
+    >>> theory = fmc.solve_hamiltonian(fmc.models.driven_duffing(), fmc.Grid([(-1.4, -0.2, 24)], phases=16))
+    >>> ax = fmc.plot.switching_lines(theory, theory.landscape(D=0.01).plot(), D=0.01)
     """
     style = _bold(look.BLACK, "--" if D else "-", f"switching lines, $D = {D:g}$", style)
     return _draw_theory(theory, ax, _checked(theory).switching_lines(D), style)

@@ -51,8 +51,10 @@ def pieces(
         shifted: Whether each piece is moved to its place on the landscape, or starts from 0 as it was measured.
         style: For `plot`.
 
-    >>> import fmcjax as fmc
-    >>> ax = fmc.plot.pieces(fmc.load("result.npz"), stages=[0, 1])  # doctest: +SKIP
+    >>> import jax, fmcjax as fmc
+    >>> grid = fmc.Grid([(-1.8, 0.5, 115)])
+    >>> result = fmc.simulate(fmc.models.double_well(), grid, D=0.05, key=jax.random.key(0), progress=False)
+    >>> ax = fmc.plot.pieces(result, stages=[0, 1])
     """
     require("result", result, Landscape)
     if result.pieces is None:

@@ -17,7 +17,8 @@ def log_passage_rate(potential, start, end, D):
     """Minus the log of the mean time from `start` up to `end`, by quadrature."""
     x = np.linspace(start - 2, end, 20_001)
     behind = cumulative_simpson(np.exp(-potential(x) / D), x=x, initial=0)
-    return -np.log(simpson((np.exp(potential(x) / D) * behind)[x >= start], x=x[x >= start]) / D)
+    x, behind = x[x >= start], behind[x >= start]
+    return -np.log(simpson(np.exp(potential(x) / D) * behind, x=x) / D)
 
 
 @pytest.mark.parametrize(("D", "time"), [(0.05, 709.48), (0.02, 1.23137e6), (0.01, 3.24957e11), (0.005, 2.32121e22)])
