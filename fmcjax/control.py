@@ -3,7 +3,8 @@
 The force `u` acts where the noise does, in `ẋ = b + σ u`. The least energy `½ ∫ u² dt` is twice the action.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,8 @@ from fmcjax._hamiltonian.least_action.search import best_of, least_action
 __all__ = ["Control", "Response", "apply", "from_paths", "from_theory"]
 
 
-class Response(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Response:
     """What a force does to the noiseless system.
 
     Attributes:
@@ -103,7 +105,7 @@ def apply(model: System, control: Control, amplitude: float = 1.0) -> Response:
         origin, _, _ = _prepared(model, None, None)
         _check_sizes(origin, "control", len(control.start), control.u.shape[1])
         x = open_loop.motions(origin, control, np.full(BATCH, float(amplitude)))
-        return Response(control.t, x[:, 0], bool(open_loop.escaped(origin, control.t, x)[0]))
+        return Response(t=control.t, x=x[:, 0], escaped=bool(open_loop.escaped(origin, control.t, x)[0]))
 
 
 def _prepared(model: System, end: Any, t_end: Any) -> tuple[Origin, np.ndarray | None, float | None]:

@@ -7,7 +7,7 @@ the result. Here all that is the caller's to do: the grid must hold one basin, a
 >>> grid = fmc.Grid([(-1.6, 0.4, 100)])
 >>> def climb(D, key):
 ...     def stage(state, key):
-...         return stitch(state, run_stage(state, key, steps=512), gap=2 * D)
+...         return stitch(state, run_stage(state, key, steps=512), level_gap=2 * D)
 ...     first, rest = jax.random.split(key)
 ...     state = start(fmc.models.double_well(), grid, D=D, dt=0.02, key=first, replicas=4)
 ...     state, pieces = jax.lax.scan(stage, state, jax.random.split(rest, 14))
@@ -82,11 +82,16 @@ class State:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Stage:
-    """What `run_stage` gives to `stitch`; the module's example shows both.
+    """What `run_stage` gives to `stitch`.
 
     Attributes:
         counts: Each replica's histogram, of shape `(replicas, *grid.shape)`.
         steps: The walker-steps that each replica took.
+
+    >>> import jax, fmcjax as fmc
+    >>> state = start(fmc.models.double_well(), fmc.Grid([(-1.6, 0.4, 50)]), D=0.02, dt=0.02, key=jax.random.key(0))
+    >>> run_stage(state, jax.random.key(1), steps=64).counts.shape
+    (16, 50)
     """
 
     counts: Array
@@ -102,15 +107,20 @@ def start(
     D: Any,
     dt: Any,
     key: Array,
-    gap: Any = None,
+    level_gap: Any = None,
     warm_up: int = 1024,
     walkers: int = 8192,
     replicas: int = 16,
 ) -> State:
     """Release walkers at `model.start`, let them settle for `warm_up` steps, and find the first level.
 
-    That level lies `gap` above the minimum of Φ; `2 * D` by default. `walkers` are shared among the replicas. With a
-    drive, `dt` is lowered to divide a phase cell. `State` has an example.
+    That level lies `level_gap` above the minimum of Φ; `2 * D` by default. `walkers` are shared among the replicas.
+    With a drive, `dt` is lowered to divide a phase cell.
+
+    >>> import jax, fmcjax as fmc
+    >>> state = start(fmc.models.double_well(), fmc.Grid([(-1.6, 0.4, 50)]), D=0.02, dt=0.02, key=jax.random.key(0))
+    >>> state.grid.shape
+    (50,)
     """
     if not isinstance(model, Model) or model.start.ndim != 1:
         raise TypeError("stages needs a Model with one state in start. For a Map or several attractors use simulate.")
@@ -122,7 +132,15 @@ def start(
     replicas = whole_number("replicas", replicas, 2)
     walkers, warm_up = -(-whole_number("walkers", walkers) // replicas), whole_number("warm_up", warm_up)
     return _start(
-        cast(model, working_dtype()), D, dt, key, 2 * D if gap is None else gap, warm_up, grid, walkers, replicas
+        cast(model, working_dtype()),
+        D,
+        dt,
+        key,
+        2 * D if level_gap is None else level_gap,
+        warm_up,
+        grid,
+        walkers,
+        replicas,
     )
 
 
@@ -130,22 +148,32 @@ def start(
 def run_stage(state: State, key: Array, steps: Any = 2048) -> Stage:
     """Reinject for `steps` steps of each walker, then follow the last excursions to their end.
 
-    The first stage has no inside set, so it is plain Monte Carlo. The module has an example.
+    The first stage has no inside set, so it is plain Monte Carlo.
+
+    >>> import jax, fmcjax as fmc
+    >>> state = start(fmc.models.double_well(), fmc.Grid([(-1.6, 0.4, 50)]), D=0.02, dt=0.02, key=jax.random.key(0))
+    >>> int(run_stage(state, jax.random.key(1), steps=64).steps.sum()) // 8192
+    64
     """
     plain, blocks = ~state._ladder.inside.any(), _blocks(steps)
     return _run(state, key, Schedule(plain, plain, 0, blocks, ~plain * _PATIENCE * blocks, 2**30), advance=True)
 
 
 @jax.jit
-def stitch(state: State, stage: Stage, gap: Any = None) -> tuple[State, Array]:
-    """Add a stage to the estimate, move up one level, and set the level after it `gap` higher: `2 * D` by default.
+def stitch(state: State, stage: Stage, level_gap: Any = None) -> tuple[State, Array]:
+    """Add a stage to the estimate, move up one level, and set the next `level_gap` higher: `2 * D` by default.
 
-    Returns the new state, and the stage's own piece of Φ, in place, with NaN where it has no counts. The module has
-    an example.
+    Returns the new state, and the stage's own piece of Φ, in place, with NaN where it has no counts.
+
+    >>> import jax, fmcjax as fmc
+    >>> state = start(fmc.models.double_well(), fmc.Grid([(-1.6, 0.4, 50)]), D=0.02, dt=0.02, key=jax.random.key(0))
+    >>> state, piece = stitch(state, run_stage(state, jax.random.key(1), steps=64))
+    >>> round(float(state.level), 3), piece.shape
+    (0.04, (50,))
     """
     D, counts = state._dynamics.D, stage._counts
     trapped = state._ladder.inside.any() & counts.unfinished.any()
-    state, piece = _stitched(state, stage, 2 * D if gap is None else gap, advance=True)
+    state, piece = _stitched(state, stage, 2 * D if level_gap is None else level_gap, advance=True)
     state = dataclasses.replace(state, _sound=state._sound & ~trapped & counts.crossings.all())
     phi = -D * _on_grid(state, piece.log_probability)
     return state, jnp.where(jnp.isfinite(phi), phi, jnp.nan)
@@ -153,7 +181,14 @@ def stitch(state: State, stage: Stage, gap: Any = None) -> tuple[State, Array]:
 
 @jax.jit
 def log_density(state: State) -> tuple[Array, Array]:
-    """The estimate so far and its standard error, NaN where unknown. The module has an example."""
+    """The estimate so far and its standard error, NaN where unknown.
+
+    >>> import jax, fmcjax as fmc
+    >>> state = start(fmc.models.double_well(), fmc.Grid([(-1.6, 0.4, 50)]), D=0.02, dt=0.02, key=jax.random.key(0))
+    >>> value, stderr = log_density(state)
+    >>> round(float(value[15]), 1)  # At the bottom of the well.
+    1.3
+    """
     tally, grid = state._ladder.tally, state.grid
     rows = _on_grid(state, jnp.where(tally.visits > 0, jnp.log(tally.visits) - tally.log_exposure, -jnp.inf))
     rows -= (
@@ -165,7 +200,7 @@ def log_density(state: State) -> tuple[Array, Array]:
 
 @functools.partial(jax.jit, static_argnums=(6, 7, 8))
 def _start(
-    model: Model, D: Any, dt: Any, key: Array, gap: Any, warm_up: Any, grid: Grid, walkers: int, replicas: int
+    model: Model, D: Any, dt: Any, key: Array, level_gap: Any, warm_up: Any, grid: Grid, walkers: int, replicas: int
 ) -> State:
     x, t = model.start[None], jnp.zeros(1)
     if model.period is not None:
@@ -184,7 +219,7 @@ def _start(
     stacked = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (replicas, *leaf.shape)), replica)
     state = State(grid, dynamics, bins, ladder, stacked, table, jnp.bool_(True))
     trial = _run(state, key, Schedule(True, True, _blocks(warm_up), 4, 0, 2**30), advance=False)
-    return _stitched(state, trial, gap, advance=False)[0]
+    return _stitched(state, trial, level_gap, advance=False)[0]
 
 
 def _blocks(steps: Any) -> Array:
@@ -213,10 +248,10 @@ def _run(state: State, key: Array, schedule: Schedule, advance: bool) -> Stage:
     return Stage(_on_grid(state, report.counts.visits), steps, report.counts, replicas)
 
 
-def _stitched(state: State, stage: Stage, gap: Any, advance: bool) -> tuple[State, stitching.Piece]:
+def _stitched(state: State, stage: Stage, level_gap: Any, advance: bool) -> tuple[State, stitching.Piece]:
     absorbing = _absorbing(_with_phases(state.grid, state._dynamics.system))
     ladder, piece = stitching.stitch(state._ladder, stage._counts, absorbing, advance)
-    level = (ladder.level + gap / state._dynamics.D).astype(ladder.level.dtype)
+    level = (ladder.level + level_gap / state._dynamics.D).astype(ladder.level.dtype)
     ladder, table = stitching.raise_level(ladder, absorbing, ladder.depth, level)
     sound = state._sound & ~stage._counts.visits[:, binning.BLOWN].any()
     return dataclasses.replace(state, _ladder=ladder, _replicas=stage._replicas, _table=table, _sound=sound), piece

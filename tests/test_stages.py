@@ -42,7 +42,9 @@ def test_a_whole_climb_under_jit_and_vmap_over_the_drive_and_the_noise():
 
 
 def test_failure_inside_jit_is_data():
-    state = stages.start(WELL, WELL_GRID, D=0.01, dt=0.015, key=jax.random.key(0), gap=0.002, walkers=64, replicas=2)
+    state = stages.start(
+        WELL, WELL_GRID, D=0.01, dt=0.015, key=jax.random.key(0), level_gap=0.002, walkers=64, replicas=2
+    )
     for index, gap in enumerate((10.0, 0.02)):
         assert state.converged
         stage = stages.run_stage(state, jax.random.key(index + 1), steps=64)

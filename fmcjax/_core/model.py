@@ -86,20 +86,21 @@ class System:
             raise ValueError("noise is zero everywhere, so nothing fluctuates. Give σ a nonzero entry.")
         return tuple(np.flatnonzero(np.atleast_2d(self._sigma).any(axis=0)).tolist())
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        """JAX's pytree protocol."""
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._leaves]
         return leaves, tuple(getattr(self, name) for name in self._static)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:
-        """JAX's pytree protocol. It skips the checks, since JAX passes placeholders through it."""
+    def _unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:
+        """It skips the checks, since JAX passes placeholders through it."""
         system = object.__new__(cls)
         vars(system).update(zip(cls._static + cls._leaves, (*static, *leaves), strict=True))
         return system
 
 
-@jax.tree_util.register_pytree_with_keys_class
 class Model(System):
     """The equation `dx = b(x, t) dt + sqrt(2 D) σ dW`. It is a pytree, and can be built under `jit`, `vmap` and `grad`.
 
@@ -143,7 +144,6 @@ class Model(System):
         return self._function
 
 
-@jax.tree_util.register_pytree_with_keys_class
 class Map(System):
     """The noisy map `x' = step(x, params) + sqrt(2 D) σ ξ`, with ξ standard normal. It is a pytree.
 

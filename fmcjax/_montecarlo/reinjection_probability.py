@@ -26,11 +26,9 @@ from fmcjax._montecarlo.survey import sample_states
 _STREAM = 3
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class ReinjectionProbability:
     """How often each stretch of a level line is crossed, per unit length (or time, with a drive), with a mean of 1.
-
-    `reinjection_probability` has an example.
 
     Attributes:
         points: The middle of each stretch, `(x, y)` or `(x, t)`, in order along each branch of the line.
@@ -39,6 +37,14 @@ class ReinjectionProbability:
         measured: From the simulation, with its error in `measured_stderr`.
         analytic: From the paper's rule for small steps, `|σᵀ n|` with `n` the normal.
         dt: The time step that was measured with.
+        converged: Whether the climb to the line succeeded.
+
+    >>> import jax, fmcjax as fmc
+    >>> model, grid = fmc.models.driven_duffing(), fmc.Grid([(-1.6, -0.4, 60)], phases=32)
+    >>> theory = fmc.solve_hamiltonian(model, grid).landscape(0.01)
+    >>> line = fmc.reinjection_probability(model, theory, 0.03, key=jax.random.key(0), effort=1e6)
+    >>> sorted(set(line.branch.tolist())), round(float(line.length @ line.measured), 3)  # One on each side of the well.
+    ([0, 1], 1.0)
     """
 
     points: np.ndarray
@@ -116,9 +122,16 @@ def reinjection_probability(
     middles = vertices[np.searchsorted(stretch, np.arange(len(branch))) + np.bincount(stretch) // 2]
     origin, unit = _frame(grid, model)
     measured, analytic = crossed[:, kept] / length[kept], shares(points, rules["analytic"])[kept] / length[kept]
-    error = measured.std(axis=0, ddof=1) / np.sqrt(len(measured))
-    line = ((origin + middles * unit)[kept], branch[kept], length[kept])
-    return ReinjectionProbability(*line, measured.mean(axis=0), error, analytic, plan.dt, not climb.trouble)
+    return ReinjectionProbability(
+        points=(origin + middles * unit)[kept],
+        branch=branch[kept],
+        length=length[kept],
+        measured=measured.mean(axis=0),
+        measured_stderr=measured.std(axis=0, ddof=1) / np.sqrt(len(measured)),
+        analytic=analytic,
+        dt=plan.dt,
+        converged=not climb.trouble,
+    )
 
 
 def _frame(grid: Grid, model: Any) -> tuple[np.ndarray, np.ndarray]:
