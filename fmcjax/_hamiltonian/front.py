@@ -75,8 +75,11 @@ def sweep(
     front, first = _launch(plane, rings)
     pieces, count = [first], len(first.parents)
     surveyed, improved, finished = 0, 0, False
+    # The momentum is zero all the way down from a saddle, and resolving each decade of it would take hundreds of rays.
+    # There the saddle's action, per length of the grid, sets the scale.
+    saddle, least_momentum = rings[0].saddle, rings[0].centre_action
     for round_ in range(1, _MOST_ROUNDS + 1):
-        front, added = _refine(front, _too_wide(plane, front, saddles))
+        front, added = _refine(front, _too_wide(plane, front, saddles, least_momentum))
         front, piece = _step(plane, front, added, count)
         pieces.append(piece)
         count += len(piece.parents)
@@ -84,8 +87,10 @@ def sweep(
         if round_ % _ROUNDS_PER_SURVEY == 0 or len(front.y) == 0:
             improved = round_ if survey.improve(_stack(pieces[surveyed:])) else improved
             surveyed = len(pieces)
-            # Rays that linger on an unstable cycle shed sheets for ever, each closer to the one before.
-            finished = len(front.y) == 0 or bool(np.all(front.coasted | front.spent) and round_ > 1.15 * improved)
+            # Rays that linger on an unstable cycle shed sheets for ever, each closer to the one before. So do those
+            # that run down from a saddle to an attractor, but they are slow to start and must be given time.
+            lingering = front.coasted if saddle is None else front.y[:, TIME] > -np.log(saddle.radius) / saddle.growth
+            finished = len(front.y) == 0 or bool(np.all(lingering | front.spent) and round_ > 1.15 * improved)
         if finished or count > MOST_VERTICES:
             break
     return _stack(pieces), finished
@@ -183,7 +188,7 @@ def _end_tangents(front: _Front, left: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return first, second
 
 
-def _too_wide(plane: Plane, front: _Front, saddles: Sequence[Saddle]) -> np.ndarray:
+def _too_wide(plane: Plane, front: _Front, saddles: Sequence[Saddle], least_momentum: float) -> np.ndarray:
     """The rays that are too far from the next, or between which the front bends too much."""
     left = np.flatnonzero(np.isfinite(front.log_gap))
     chord, middle = front.y[left + 1] - front.y[left], (front.y[left + 1] + front.y[left]) / 2
@@ -192,7 +197,8 @@ def _too_wide(plane: Plane, front: _Front, saddles: Sequence[Saddle]) -> np.ndar
     tolerance = np.clip(8 * length, 0.15, 0.5)  # In momentum. Like the length, it is slacker outside the grid.
     for saddle in saddles:
         length = np.minimum(length, 0.15 * np.maximum(norm(plane.offset(middle[:, Q], saddle.q)), saddle.radius))
-    momentum = tolerance * np.maximum(norm(middle[:, P]), 10 * COASTING * front.peak_momentum[left])
+    floor = np.maximum(10 * COASTING * front.peak_momentum[left], least_momentum)
+    momentum = tolerance * np.maximum(norm(middle[:, P]), floor)
     width, curvature = (np.maximum(norm(v[:, Q]) / length, norm(v[:, P]) / momentum) for v in (chord, bend))
     # At a kink of the drift the bend never eases, so it splits only gaps that are not already tiny.
     return left[(width > 1) | ((curvature > 0.06) & (width > 0.01))]

@@ -25,6 +25,7 @@ class Ring(NamedTuple):
     tangent: np.ndarray  # The derivative of `y` by `label`.
     centre: np.ndarray  # For each ray, the point of the attractor or saddle that it leaves.
     centre_action: float
+    saddle: Saddle | None = None  # The one that the rays leave, if any.
 
 
 def around_point(plane: Plane, point: np.ndarray) -> list[Ring]:
@@ -50,7 +51,7 @@ def around_saddle(plane: Plane, saddle: Saddle, action: float, side: float) -> R
         (ring.y[:, Q] - saddle.q) @ downhill,
         ring.tangent[:, Q] @ downhill,
     )
-    return ring
+    return ring._replace(saddle=saddle)
 
 
 def around_cycle(plane: Plane, cycle: Cycle) -> list[Ring]:

@@ -12,6 +12,7 @@ from fmcjax._hamiltonian.mesh import Mesh, Sheets, least, pick
 from fmcjax._hamiltonian.plane import dot, norm
 
 _LAYER = 2  # The asymptotics fail where two competing actions differ by less than this many D.
+_SQUARES = 1024  # Along each axis.
 
 
 class Curves(NamedTuple):
@@ -22,7 +23,7 @@ class Curves(NamedTuple):
 
 
 def find_caustics(mesh: Mesh) -> tuple[Curves, np.ndarray]:
-    """The caustics, and at each of their points the excess of the folding sheet's action over the least."""
+    """The caustics, and the excess of the folding sheet's action over the least: NaN at points that are skipped."""
     vertices = mesh.vertices
     folded = vertices.spreading <= 0
     a, b, c = folded[mesh.triangles.T]
@@ -34,7 +35,12 @@ def find_caustics(mesh: Mesh) -> tuple[Curves, np.ndarray]:
     points, action = np.einsum("nk,nki->ni", weights, vertices.q[edges]), dot(weights, vertices.action[edges])
     # Consecutive pieces of the mesh repeat their common vertices, so points are matched by position.
     points, first, index = np.unique(points, axis=0, return_index=True, return_inverse=True)
-    excess = action[first] - density.least_action(mesh.sheets(points), len(points))
+    # Points and triangles both crowd at a cusp, so only the lowest point in each tiny square is compared.
+    square = np.unique(np.floor(points * _SQUARES) @ [1, 1j], return_inverse=True)[1]
+    rows = least(square, action[first], len(points))
+    rows = rows[rows >= 0]
+    excess = np.full(len(points), np.nan)
+    excess[rows] = action[first[rows]] - density.least_action(mesh.sheets(points[rows]), len(rows))
     return Curves(points, index.reshape(-1, 2)), excess
 
 
@@ -91,7 +97,9 @@ def unreliable_cells(
     marked = ~(pick(sheets.values.strayed, winner) < 0.5)
 
     radius = _noise_lengths(atlas, D)
-    for centres, reach in ((caustics[excess < _LAYER * D], 1), (atlas.sinks, 3)):
+    # The last rays before an uncovered region have lingered at another attractor or a cycle, where diffusion rules.
+    uncovered = np.delete(points, sheets.point, axis=0)
+    for centres, reach in ((caustics[excess < _LAYER * D], 1), (atlas.sinks, 3), (uncovered, 2)):
         marked |= np.isfinite(Landmarks(plane, centres, radius).nearest(points, reach)[0])
 
     from_saddle = sheets.values.source > 0.5

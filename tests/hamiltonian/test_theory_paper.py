@@ -124,6 +124,15 @@ def test_maier_stein_escapes_off_the_axis():
     assert np.abs(line[line[:, 0] < -0.05, 1]).max() < 1e-3
 
 
+@pytest.mark.slow
+def test_maier_stein_rate_sums_both_paths_above_the_bifurcation():
+    model = fmc.models.maier_stein(10.0)
+    theory = fmc.solve_hamiltonian(model, MAIER_STEIN_GRID)
+    for D in (0.01, 0.005):  # One path alone would miss by ln 2.
+        exact = fmc.solve_fokker_planck(model, MAIER_STEIN_GRID, D=D)
+        assert theory.landscape(D).log_rate == pytest.approx(exact.log_rate, abs=0.05)
+
+
 def test_maier_stein_rate_converges_below_the_bifurcation():
     theory = fmc.solve_hamiltonian(fmc.models.maier_stein(3.0), MAIER_STEIN_GRID)
     assert theory.barrier == pytest.approx(0.25, abs=1e-6)
