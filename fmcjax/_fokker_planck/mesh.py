@@ -24,6 +24,7 @@ class Mesh:
         outer = np.where(self.wraps, 0, np.ceil(margin / self.spacing).astype(int) + 3)
         self.origin = low + (0.5 - outer) * self.spacing
         self.shape = tuple((inner + 2 * outer).tolist())
+        self._outer = outer
         self.size = int(np.prod(self.shape, dtype=float))
 
     @property
@@ -41,6 +42,23 @@ class Mesh:
         place = node // stride % count
         moved = place + offsets
         return node + (moved % count - place) * stride, self.wraps[axis] | ((moved >= 0) & (moved < count))
+
+    def log_growth(self, images: np.ndarray, at_nodes: np.ndarray) -> np.ndarray:
+        """The log of the volume's growth under the map from the nodes to `images`, from differences between nodes.
+
+        Its values `at_nodes` serve only beside an edge. They miss where between two nodes a kink in the drift lies, and
+        would make or lose mass there in every step.
+        """
+        dim = len(self.shape)
+        moves = (images - self.nodes).reshape(*self.shape, dim)
+        jacobian, inner = np.empty((*moves.shape, dim)), np.ones(self.shape, bool)
+        for axis, outer in enumerate(self._outer):
+            near, far = (np.roll(moves, -k, axis) - np.roll(moves, k, axis) for k in (1, 2))
+            jacobian[..., axis] = np.eye(dim)[axis] + (8 * near - far) / (12 * self.spacing[axis])
+            if not self.wraps[axis]:
+                inner.swapaxes(0, axis)[np.r_[: outer + 2, -outer - 2 : 0]] = False
+        growth = np.log(np.linalg.det(jacobian)).ravel()
+        return np.where(inner.ravel() & np.isfinite(growth), growth, at_nodes)
 
     def with_curvatures(self, field: np.ndarray) -> np.ndarray:
         """The field followed by its second differences along each axis, tamed beside cliffs."""

@@ -28,7 +28,7 @@ class Problem:
 
     @property
     def memory(self) -> float:
-        """The time in which a walker forgets where it started."""
+        """The time in which a walker forgets where it started, if the well is as stiff throughout as at its bottom."""
         return min(self.attractor.relaxation_time, float(np.min(extent(self.grid) ** 2 / (self.strength + 1e-300))))
 
     @property

@@ -58,7 +58,7 @@ class Propagator:
             first = diffusion.Stage(before, layers[n])
             last = diffusion.Stage(motion.carry(mesh.nodes, (n + 0.5) * dt, dt / 2)[0], layers[(n + 1) % count])
             step = Step(
-                transport=mesh.interpolation(departures, growth + earlier_growth),
+                transport=mesh.interpolation(departures, mesh.log_growth(departures, growth + earlier_growth)),
                 sinks=sinks[n * len(sinks) // count],
                 sweeps=diffusion.sweeps(kernels, mesh, first, last),
                 ghosts=Ghosts(mesh, last.layers.edges, last.places),

@@ -31,6 +31,7 @@ class Solution(NamedTuple):
     log_fluxes: np.ndarray
     inside_basin: bool  # Whether most of the flux leaves through an edge inside the basin.
     settled: bool
+    memory: float
     settings: dict[str, Any]
 
     @property
@@ -91,7 +92,7 @@ def _levels(problem: Problem) -> Iterator[_Level]:
             return
         guess = first_guess(problem, mesh) if last is None else _transfer(problem, last, mesh)
         propagator = Propagator(problem, motion, mesh, dt, count, reach)
-        relaxed = relax(propagator, guess, _MOST_WORK)
+        relaxed = relax(propagator, guess, last.relaxed.memory if last else problem.memory, _MOST_WORK)
         slopes = _slopes(propagator, relaxed)
         last = _Level(measure(propagator, relaxed.field, slopes), relaxed, mesh, dt)
         del propagator
@@ -154,7 +155,7 @@ def _extrapolate(problem: Problem, levels: list[_Level], judged: np.ndarray) -> 
         "rate_error": rate_error,
     }
     settled = all(level.relaxed.settled for level in levels[-2:])
-    return Solution(log_density, errors, log_fluxes, inside_basin, settled, settings)
+    return Solution(log_density, errors, log_fluxes, inside_basin, settled, finest.relaxed.memory, settings)
 
 
 def _richardson(values: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

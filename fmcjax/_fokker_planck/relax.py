@@ -16,13 +16,13 @@ LEAST_DEPTH = 40.0
 _SETTLED = 1e-4  # The rms change in ln ρ, over the time in which a walker forgets, at which to stop.
 _LINEAR = 0.3  # Changes below this obey a linear equation, and can be extrapolated.
 _HISTORY = 24
-_MOST_ROUNDS = 1000
 
 
 class Relaxed(NamedTuple):
     field: np.ndarray
     depth: float  # How far below the peak of ln ρ it matters: to the way out, and somewhat past it.
     settled: bool
+    memory: float  # The time in which a walker forgets, as far as the relaxation showed.
     work: float
 
 
@@ -44,13 +44,14 @@ def first_guess(problem: Problem, mesh: Mesh) -> np.ndarray:
     return np.maximum(-2 * distance**2, problem.floor)
 
 
-def relax(propagator: Propagator, field: np.ndarray, budget: float) -> Relaxed:
+def relax(propagator: Propagator, field: np.ndarray, memory: float, budget: float) -> Relaxed:
     """Power iteration, with Anderson's extrapolation for slow modes such as diffusion along a limit cycle."""
     problem = propagator.problem
-    laps = int(np.ceil(problem.memory / (propagator.dt * len(propagator.steps))))
+    lap, elapsed, work = propagator.dt * len(propagator.steps), 0.0, propagator.work_to_build
     inputs: list[np.ndarray] = []
     outputs: list[np.ndarray] = []
-    for rounds in range(1, _MOST_ROUNDS + 1):
+    while True:
+        laps = int(np.ceil(memory / lap))
         result = field
         for _ in range(laps):
             result = propagator.lap(result)
@@ -69,8 +70,10 @@ def relax(propagator: Propagator, field: np.ndarray, budget: float) -> Relaxed:
         # Nodes that had no say in the mixture may still be changing fast, and are not thrown far by it.
         leap = np.clip(mixture @ (np.array(outputs)[:-1] - result), -1, 1)
         settled = max(np.linalg.norm(changes[-1]), np.linalg.norm(leap[matters] * weights)) < _SETTLED
-        work = propagator.work_to_build + rounds * laps * propagator.work
+        elapsed, work = elapsed + laps * lap, work + laps * propagator.work
         if settled or work > budget:
-            break
+            return Relaxed(result - result.max(), depth, bool(settled), memory, work)
         field = result + leap
-    return Relaxed(result - result.max(), depth, bool(settled), work)
+        # A well may be far softer than its bottom. In rounds that are too short, a slow change passes for none.
+        if elapsed > 2 * _HISTORY * laps * lap:
+            memory, inputs, outputs = 2 * laps * lap, [], []

@@ -123,7 +123,7 @@ def _doubts(problems: list[Problem], solutions: list[Solution]) -> Iterator[str]
                 f"No flux from {problem.attractor} reached another row of start, so the populations are not known. "
                 "Widen the grid to hold the way between them, raise D, or use simulate."
             )
-        leaving = np.exp(logsumexp(mean_over_phases(solution.log_fluxes))) * problem.memory
+        leaving = np.exp(logsumexp(mean_over_phases(solution.log_fluxes))) * solution.memory
         if len(problems) > 1 and leaving > TOLERANCE:
             yield (
                 f"{leaving:.0%} of the walkers leave {problem.attractor} in one relaxation time, so the attractors "
@@ -143,7 +143,7 @@ def _judge_edges(problems: list[Problem], solutions: list[Solution], leaks: np.n
     )
     if solution.settings["rate_error"] > TOLERANCE:
         message += f" It is not refined, and may be off by {3 * solution.settings['rate_error']:.2f}."
-    if np.exp(logsumexp(leaks)) * problem.memory > _DISTORTING:
+    if np.exp(logsumexp(leaks)) * solution.memory > _DISTORTING:
         return [f"{message} The edge is close enough to distort the density. Widen the grid."], []
     if basin_ends(model, grid, named, problem.D):
         return [f"{message} Widen the grid for the rate out of the basin."], []

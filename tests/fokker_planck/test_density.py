@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import known
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.linalg import solve_continuous_lyapunov
 from scipy.special import logsumexp
 
@@ -163,3 +164,13 @@ def test_a_driven_plane_is_refused():
     model = fmc.Model(shaken_oscillator, [0.0, 0.0], noise=[0.0, 1.0], period=2 * np.pi)
     with pytest.raises(ValueError, match="two dimensions and a drive"):
         fmc.solve_fokker_planck(model, grid, D=0.01)
+
+
+def test_a_well_with_a_kink_that_is_far_softer_than_its_bottom():
+    D, grid = 0.05, fmc.Grid([(-0.2, 1.0, 120)])
+    result = fmc.solve_fokker_planck(fmc.Model(lambda x, t, _: 200 * jnp.maximum(-x, 0) - 1, [0.1]), grid, D=D)
+    expected = known.between_edges(lambda x: (x + 100 * np.maximum(-x, 0) ** 2) / D, -0.2, 0.0, 1.0)
+    assert result.converged
+    assert errors(result, expected, 30)[1] < 0.01
+    mass = quad(lambda x: np.exp(-(x + 100 * x**2) / D), -0.2, 0)[0] + D
+    assert result.log_rate == pytest.approx(-1 / D - np.log(mass), abs=0.01)
