@@ -131,3 +131,7 @@ def _check_sizes(origin: Origin, name: str, dim: int, channels: int) -> None:
             f"{name} has {dim} component(s) and {channels} force(s), but the model has {origin.system.dim} and "
             f"{origin.channels}. Give the model that it was made for."
         )
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -203,3 +203,7 @@ def _toggle_switch(x: Array, t: Array, params: dict[str, Array]) -> Array:
 
 def _logistic_map(x: Array, params: dict[str, Array]) -> Array:
     return params["r"] * x * (1 - x)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -209,9 +209,8 @@ def _start(
         # Walkers start at all phases, so that each phase is sampled alike.
         x, t = jnp.tile(x, (walkers, 1)), jnp.arange(walkers) / walkers * model.period
     dynamics, inner = make_dynamics(model, D, dt), _with_phases(grid, model)
-    diffusion = jnp.diagonal(equation.diffusion(model, x[0], 0.0))
-    flat_edges = grid.coordinates is None and not callable(model.noise)
-    bridge = D * dt * diffusion / grid.widths**2 if flat_edges else np.zeros(len(grid.axes))
+    diffusion = 1.0 if callable(model.noise) else jnp.diagonal(equation.diffusion(model, x[0], 0.0))
+    bridge = D * dt * diffusion / grid.widths**2 if grid.coordinates is None else np.zeros(len(grid.axes))
     bins = cast(binning.Bins.of(inner, bridge), working_dtype())
     ladder = stitching.first_ladder(replicas, bins.size, 0, working_dtype())
     ladder, table = stitching.raise_level(ladder, _absorbing(inner), ladder.depth, ladder.level)
@@ -255,3 +254,7 @@ def _stitched(state: State, stage: Stage, level_gap: Any, advance: bool) -> tupl
     ladder, table = stitching.raise_level(ladder, absorbing, ladder.depth, level)
     sound = state._sound & ~stage._counts.visits[:, binning.BLOWN].any()
     return dataclasses.replace(state, _ladder=ladder, _replicas=stage._replicas, _table=table, _sound=sound), piece
+
+
+def __dir__() -> list[str]:
+    return __all__

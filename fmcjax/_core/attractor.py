@@ -116,13 +116,21 @@ def _next_chunk(
         bounded = np.abs(states).max() < _HUGE
         if bounded and isinstance(system, Map):
             return states, h, h
-        rows = np.linspace(0, _CHUNK - 1, flow.BATCH if system.dim <= 8 else 8).astype(int)
-        rates = flow.linearise(system, states[rows], t + h * (rows + 1)).rates if bounded else np.full(1, np.inf)
+        rates = _rates(system, states, t, h) if bounded else np.full(1, np.inf)
         rate = rates[np.isfinite(rates)].max(initial=0.0 if bounded else np.inf)
         if h * rate <= 0.2:
             return states, h, min(8 * h, 0.1 / rate) if rate > 0 else 8 * h
         h = max(h / 16, 0.1 / rate)
     raise _no_attractor(start, "runs away, or reaches states where the equation is not finite")
+
+
+def _rates(system: System, states: np.ndarray, t: float, h: float) -> np.ndarray:
+    """Along a chunk, and where it was heading before its longest step, which may be a bounce off a stiff wall."""
+    turn = int(np.argmax(np.abs(np.diff(states[1:], axis=0)).max(axis=1))) + 1
+    rows = np.append(np.linspace(0, _CHUNK - 1, flow.BATCH - 1 if system.dim <= 8 else 7).astype(int), turn)
+    x = states[rows]
+    x[-1] += states[turn] - states[turn - 1]
+    return flow.linearise(system, x, t + h * (rows + 1)).rates
 
 
 def _fixed_point(system: System, point: np.ndarray, start: np.ndarray) -> Attractor:

@@ -139,6 +139,9 @@ def coincide(system: System, grid: Grid | None, a: Attractor, b: Attractor) -> b
     size = np.maximum(np.ptp(a.x, axis=0), np.ptp(b.x, axis=0))
     if a.kind == b.kind == "irregular":
         return bool(np.all(np.ptp(both, axis=0) <= 1.2 * size + 1e-6 * size.max()))
+    between = np.linspace(a.x[0], b.x[0], flow.BATCH)[1:-1]
+    if a.kind == b.kind == "point" and not flow.linearise(system, between).drift.any():
+        return True  # Two places on one flat floor.
     if grid is not None and grid.coordinates is None:  # Its cells give each component a scale in its own units.
         rounding = 1e-3 * grid.widths
     else:

@@ -28,6 +28,7 @@ class Comparison:
         max: Its largest magnitude.
         median: Its median magnitude.
         coverage: The fraction of the cells asked for that both landscapes know.
+        unreliable: The fraction of the cells compared that either landscape marks as `unreliable`.
         z: The rms of the difference in units of its standard error, taken as no less than the median one.
         p_value: The chance of so large a `z` if all cells err together. Where small, it bounds the true chance.
         significant: Whether `p_value` is under 0.01.
@@ -46,16 +47,20 @@ class Comparison:
     max: float
     median: float
     coverage: float
+    unreliable: float
     z: float | None
     p_value: float | None
     significant: bool | None
 
     def __repr__(self) -> str:
         sizes = f"rms {self.rms:.3g}, median {self.median:.3g}, max {self.max:.3g}, coverage {self.coverage:.1%}"
-        if self.significant is None:
-            return f"Comparison of log_density: {sizes}"
-        verdict = "significant" if self.significant else "not significant"
-        return f"Comparison of log_density: {sizes}\n  {verdict}: {self.z:.2g} standard errors, p = {self.p_value:.2g}"
+        lines = [f"Comparison of log_density: {sizes}"]
+        if self.significant is not None:
+            verdict = "significant" if self.significant else "not significant"
+            lines.append(f"{verdict}: {self.z:.2g} standard errors, p = {self.p_value:.2g}")
+        if self.unreliable:
+            lines.append(f"{self.unreliable:.1%} of these cells are marked unreliable; `where` can leave them out")
+        return "\n  ".join(lines)
 
 
 def compare(a: Landscape, b: Landscape, *, where: Any = None, phi_max: float | None = None) -> Comparison:
@@ -88,6 +93,7 @@ def compare(a: Landscape, b: Landscape, *, where: Any = None, phi_max: float | N
         raise ValueError("No cell that was asked for is known to both landscapes. Widen where or phi_max.")
     difference = np.subtract(first, second, out=np.full_like(first, np.nan), where=compared)
     sizes = np.abs(difference[compared])
+    marked = sum((np.asarray(r.unreliable) for r in (a, b) if r.unreliable is not None), np.zeros(first.shape)) > 0
 
     sampled = [result for result in (a, b) if result.log_density_stderr is not None]
     stderr = z = p_value = None
@@ -108,6 +114,7 @@ def compare(a: Landscape, b: Landscape, *, where: Any = None, phi_max: float | N
         max=float(sizes.max()),
         median=float(np.median(sizes)),
         coverage=float(compared.sum() / asked.sum()),
+        unreliable=float(marked[compared].mean()),
         z=z,
         p_value=p_value,
         significant=None if p_value is None else p_value < _LEVEL,

@@ -40,4 +40,6 @@ def noise_induced_drift(system: System, x: Array, t: Any) -> Array:
     """`cᵢ = Σⱼₖ σⱼₖ ∂ⱼσᵢₖ`. The Stratonovich equation with drift `b` is the Itô equation with drift `b + D c`."""
     sigma = noise(system, x, t)
     slope = jax.jacfwd(lambda y: noise(system, y, t))(x)
-    return sigma * jnp.diagonal(slope) if sigma.ndim == 1 else jnp.sum(slope * sigma.T[None], axis=(1, 2))
+    sigma, slope = (sigma, jnp.diagonal(slope)) if sigma.ndim == 1 else (sigma.T[None], slope)
+    terms = jnp.where(sigma == 0, 0, sigma * slope)  # A square root that is held at zero has no finite slope.
+    return terms if terms.ndim == 1 else terms.sum(axis=(1, 2))

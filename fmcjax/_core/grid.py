@@ -43,6 +43,8 @@ class Grid:
         if coordinates is not None and not callable(coordinates):
             raise TypeError(f"coordinates must be a function of the state, got {coordinates!r}.")
         axes = _checked_axes(axes)
+        if isinstance(periodic, bool):
+            raise TypeError("periodic lists the axes that wrap, such as periodic=[0] for the first.")
         wrapping = {whole_number("Each entry of periodic", axis, -len(axes)) for axis in np.ravel(periodic)}
         if any(axis >= len(axes) for axis in wrapping):
             raise ValueError(f"periodic lists axis {max(wrapping)}, but the axes are numbered 0 to {len(axes) - 1}.")

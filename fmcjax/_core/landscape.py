@@ -51,7 +51,7 @@ class Landscape:
         solver: `"simulation"`, `"theory"` or `"fokker-planck"`.
         period: The period of the drive.
         converged: Whether the result can be trusted. If not, `messages` says why.
-        messages: The warnings that the solver gave.
+        messages: The solver's warnings and notes.
         settings: What the solver was given and what it chose.
         unreliable: True in the cells where the asymptotic theory fails, or that the grid solver does not resolve.
         escape: Where most walkers escaped: through an `"edge"` of the grid, or to another `"attractor"`.

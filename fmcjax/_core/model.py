@@ -40,7 +40,7 @@ class System:
         if shape != (self.dim,):
             raise ValueError(
                 f"{name} returns shape {shape}, but start has {self.dim} component(s), so it must return shape "
-                f"({self.dim},). Build it with jnp.array([...])."
+                f"({self.dim},). Build it with jnp.array([...]), and check that the state is its first argument."
             )
         self._noisy_columns = self._find_noisy_columns()
 

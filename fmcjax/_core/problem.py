@@ -44,7 +44,8 @@ def check_variables(grid: Any, dim: int) -> None:
         if axes != dim:
             raise ValueError(
                 f"The grid has {axes} axes, but the state has {dim} component(s). Give one axis for each, or "
-                "say what to bin with Grid(coordinates=...). Time is not an axis: use phases."
+                "say what to bin with Grid(coordinates=...). Time is not an axis: use phases. Several attractors "
+                "are the rows of start, as in [[-1.0], [1.0]]."
             )
         return
     if isinstance(grid.coordinates, SavedCoordinates):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fmcjax._core import equation
 from fmcjax._core.grid import Grid
 from fmcjax._core.precision import call_user
 from fmcjax._montecarlo.dynamics import Dynamics, State, join, split
@@ -36,6 +37,7 @@ class Bins:
     cells: Any
     phases: Any  # None without a drive.
     # D a dt along each axis, in squared cells: it sets the chance of touching an edge between two steps.
+    # Where the noise is a function, `a` is left out, and each step puts in its own.
     bridge: Any
     size: int = dataclasses.field(metadata=_STATIC)
     periodic: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
@@ -111,9 +113,12 @@ def locate(
     """
     now = position(bins, x)
     earlier = [jnp.full_like(now[0], 0.5)] * len(now) if before is None else position(bins, before)
-    cells = []
+    bridge, cells = bins.bridge, []
+    if before is not None and bins.coordinates is None and callable(dynamics.system.noise):
+        sigma = equation.noise_matrix(dynamics.system, join(before), dynamics.time(tick))
+        bridge = bridge * jnp.sum(sigma**2, axis=1)
     for axis, (u, v) in enumerate(zip(now, earlier, strict=True)):
-        n, reach = bins.cells[axis], bins.bridge[axis] * slack
+        n, reach = bins.cells[axis], bridge[axis] * slack
         if axis in bins.periodic:
             cells.append(jnp.where((u > 0) & (u < n), jnp.floor(u), 0))
         else:

@@ -55,6 +55,7 @@ class Climb:
     stages: tuple[Stage, ...] = ()
     passes: int = 0
     steps: int = 0
+    drained: int = 0  # The steps that the last pass waited for its last excursion to end.
     exhausted: bool = False  # Nothing is left beyond the level.
     trouble: str | None = None  # Why it cannot go on.
     doubts: tuple[str, ...] = ()  # Reasons not to trust it.
@@ -221,8 +222,9 @@ class Sampler:
         if log_flux is not None and advance:
             ladder = with_fluxes(ladder, log_flux)
         climb = dataclasses.replace(climb, ladder=ladder, replicas=replicas, passes=climb.passes + 1, cautions=cautions)
-        climb = dataclasses.replace(climb, steps=climb.steps + steps, trouble=self._trouble(counts, schedule))
-        return climb, counts, piece
+        drained = int(np.median(counts.blocks) - schedule.warm - schedule.inject) * BLOCK
+        trouble = self._trouble(counts, schedule)
+        return dataclasses.replace(climb, steps=climb.steps + steps, drained=drained, trouble=trouble), counts, piece
 
     def _schedule(self, climb: Climb, effort: float, reflect: bool) -> Schedule:
         first, relaxation = not climb.stages, self.plan.relaxation_time / self.plan.dt / BLOCK
@@ -249,7 +251,7 @@ class Sampler:
         if counts.visits[:, binning.BLOWN].any():
             return (
                 f"Some walkers stopped being finite. Either the time step dt={self.plan.dt:.3g} makes them blow up, "
-                "so lower it, or the equation is not defined on all of the grid."
+                "so lower it, or the equation is not defined on all of the grid: end the grid where it stops holding."
             )
         if schedule.drain and counts.unfinished.any():
             return (

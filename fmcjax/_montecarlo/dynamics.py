@@ -102,6 +102,8 @@ def _heun(dynamics: Dynamics, x: State, tick: Array | None, normals: State) -> S
     t = dynamics.time(tick)
     first = increment(x, t)
     second = increment(jax.tree.map(jnp.add, x, first), t + dynamics.dt)
+    if callable(dynamics.system.noise):  # The guess may lie past an edge, where a square root has no value.
+        second = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(b), a, b), first, second)
     return jax.tree.map(lambda y, a, b: y + 0.5 * (a + b), x, first, second)
 
 

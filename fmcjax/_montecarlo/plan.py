@@ -13,6 +13,7 @@ from fmcjax._core.basins import binned_spread, core_cells
 from fmcjax._core.grid import Grid
 from fmcjax._core.model import Map, System
 from fmcjax._montecarlo.bins import MOST_BINS, capacity
+from fmcjax._montecarlo.drive import MOST_TICKS, steps_in_a_period
 from fmcjax._montecarlo.settings import Settings
 
 # The default step keeps the estimated bias of the deepest cell's ln ρ below this.
@@ -22,6 +23,7 @@ _ORDINARY_DEPTH = 75.0
 # The most that ln ρ should change in one step uphill, and from one cell to the next.
 _STEP_GAIN, _CELL_JUMP = 4.0, 3.0
 _LEAST_PHASES = 32
+_DRIVE_REFINEMENT = 16  # A drive with jumps may shorten the step by up to this factor.
 _MOST_REFINED_BINS = 2**20
 _MOST_TO_RELAX = 4e9  # Walker-steps in one relaxation time, unless max_steps allows more.
 
@@ -33,6 +35,8 @@ class Terrain(NamedTuple):
     curvature: float  # ∫ (fastest local rate)² d(depth)
     jumps: np.ndarray  # The change of ln ρ across one of the user's cells, along each axis and the phase.
     gain_rate: float  # D ∇ln ρ · a ∇ln ρ: how fast the optimal path climbs.
+    # The longest excursion from the lowest level. A well that softens outwards relaxes more slowly than its bottom.
+    return_time: float = 0.0
 
     def bias(self, dt: float) -> float:
         """Heun's scheme narrows a mode of rate k by (k dt)² / 4, so that is the relative error of a depth."""
@@ -46,9 +50,10 @@ class Plan:
     dt: float
     sinks: np.ndarray  # On the internal grid: 0, or 1 + the index of the attractor that absorbs there.
     diffusion: np.ndarray  # D a dt along each axis, in squared internal cells.
-    bridge: np.ndarray  # The same, but 0 where it does not describe the edges.
+    bridge: np.ndarray  # The same as `Bins` takes it: 0 where it does not describe the edges.
     relaxation_time: float
-    depth: float | None  # Where a chosen grid, in want of `phi_max` and of any escape, ends.
+    first_order_bias: float  # In ln ρ: from jumps in the drive, and from noise that depends on the state.
+    depth: float | None = None  # Where a chosen grid, in want of `phi_max` and of any escape, ends.
     stages: int = 1  # As many as the survey took.
 
     @property
@@ -64,22 +69,6 @@ def refined(grid: Grid, refinement: Sequence[int]) -> Grid:
 
 def allowance(depth: float) -> float:
     return max(1.0, depth / _ORDINARY_DEPTH)
-
-
-def at_noise(system: System, attractor: Attractor, D: float) -> Attractor:
-    """Give a degenerate point the time scale and the width at which its drift balances the noise."""
-    if np.isfinite(attractor.relaxation_time):
-        return attractor
-    point = attractor.x[0]
-    variance = 2 * np.diag(flow.linearise(system, point[None]).diffusion[0])
-    normals = np.random.default_rng(0).standard_normal((flow.BATCH, system.dim))
-    for time in np.geomspace(1e-12, 1e12, 97):
-        spread = np.sqrt(np.where(variance > 0, variance, variance.max()) * time)
-        local = flow.linearise(system, point + normals * spread * np.sqrt(D))
-        if -np.linalg.eigvals(np.nan_to_num(local.jacobian).mean(axis=0)).real.max() * time >= 1:
-            rate = float(np.sqrt(np.mean(local.rates**2)))
-            return dataclasses.replace(attractor, relaxation_time=time, fastest_rate=rate, spread=spread)
-    raise ValueError(f"start is in no basin: nothing draws the state back to {attractor}. Check the drift's signs.")
 
 
 def gaussian_terrain(system: System, grid: Grid, attractor: Attractor, settings: Settings) -> Terrain:
@@ -100,10 +89,15 @@ def make_plan(
     attractor, refinement = attractors[own], _refinement(system, grid, terrain)
     fine = refined(grid, refinement)
     dt = 1.0 if isinstance(system, Map) else settings.dt or _time_step(system, attractor, terrain, settings, grid)
+    first_order_bias = 0.0
     if fine.phases is not None:
-        dt = system.period / (fine.phases * math.ceil(system.period / (fine.phases * dt) - 1e-6))
-        if system.period / dt > 2**21:
+        least = math.ceil(system.period / (fine.phases * dt) - 1e-6)
+        if least * fine.phases > MOST_TICKS:
             raise ValueError(f"One period takes {system.period / dt:.3g} steps of dt={dt:.3g}, too many. Raise dt.")
+        choices = fine.phases * np.arange(least, (1 if settings.dt else _DRIVE_REFINEMENT) * least + 1)
+        allowed = _allowed_bias(terrain, settings)
+        ticks, first_order_bias = steps_in_a_period(system, attractor, settings.D, terrain.depth, choices, allowed)
+        dt = system.period / ticks
     if not isinstance(system, Map) and attractor.fastest_rate * dt >= 2:
         raise ValueError(
             f"dt={dt:.3g} makes the walkers blow up: the drift relaxes at a rate of {attractor.fastest_rate:.3g} on "
@@ -123,8 +117,13 @@ def make_plan(
     local = flow.linearise(system, attractor.x[rows], attractor.t[rows])
     diffusion = settings.D * dt * binned_diffusion(grid, attractor.x[rows], local, settings.D * dt) / fine.widths**2
     diffusion *= not isinstance(system, Map)
-    bridge = diffusion * _has_flat_edges(system, grid, attractor, settings.D)
-    return Plan(grid, refinement, dt, sinks, diffusion, bridge, attractor.relaxation_time, None)
+    if callable(system.noise):
+        first_order_bias = max(first_order_bias, attractor.fastest_rate * dt)
+        bridge = settings.D * dt / fine.widths**2 * (grid.coordinates is None and not isinstance(system, Map))
+    else:
+        bridge = diffusion * _has_flat_edges(system, grid, attractor, settings.D)
+    relaxation_time = max(attractor.relaxation_time, terrain.return_time / 2)
+    return Plan(grid, refinement, dt, sinks, diffusion, bridge, relaxation_time, first_order_bias)
 
 
 def _check_affordable(relaxation_time: float, dt: float, settings: Settings) -> None:
@@ -138,14 +137,14 @@ def _check_affordable(relaxation_time: float, dt: float, settings: Settings) -> 
 
 
 def _has_flat_edges(system: System, grid: Grid, attractor: Attractor, D: float) -> np.ndarray:
-    """The axes that are linear in the state, under constant noise. Any other edge, such as zero amplitude, may be
-    one that no path can touch."""
+    """The axes that are linear in the state. Any other edge, such as zero amplitude, may be one that no path can
+    touch."""
     a, b = (
         attractor.x[:16]
         + 10 * np.random.default_rng(0).standard_normal((2, 16, system.dim)) * attractor.spread * D**0.5
     )
     first, second, middle = (flow.binned(grid, x) for x in (a, b, (a + b) / 2))
-    return np.all(np.abs(first + second - 2 * middle) < 1e-4 * grid.widths, axis=0) & (not callable(system.noise))
+    return np.all(np.abs(first + second - 2 * middle) < 1e-4 * grid.widths, axis=0)
 
 
 def binned_diffusion(grid: Grid, x: np.ndarray, local: flow.Local, scale: float) -> np.ndarray:
@@ -178,8 +177,12 @@ def _caution(terrain: Terrain) -> float:
     return max(allowance(terrain.depth) ** -0.5, 0.3)
 
 
+def _allowed_bias(terrain: Terrain, settings: Settings) -> float:
+    return min(_BIAS * allowance(terrain.depth), (settings.tolerance or math.inf) / 2)
+
+
 def _time_step(system: System, attractor: Attractor, terrain: Terrain, settings: Settings, grid: Grid) -> float:
-    bias = min(_BIAS * allowance(terrain.depth), (settings.tolerance or math.inf) / 2)
+    bias = _allowed_bias(terrain, settings)
     rows = slice(None, None, len(attractor.x) // 8)
     frequency = np.abs(np.linalg.eigvals(flow.linearise(system, attractor.x[rows], attractor.t[rows]).jacobian).imag)
     # Heun's scheme pumps an oscillation at a rate ω⁴ dt³ / 8, which a weak damping must swamp.
@@ -188,7 +191,8 @@ def _time_step(system: System, attractor: Attractor, terrain: Terrain, settings:
         math.sqrt(bias / terrain.bias(1.0)),
         (bias / 2 / max(pumping, 1e-300)) ** (1 / 3),
         _STEP_GAIN * _caution(terrain) / terrain.gain_rate,
-        0.1 / attractor.fastest_rate,
+        # Under noise that depends on the state, the prefactor is right only to first order.
+        (min(bias, 0.1) if callable(system.noise) else 0.1) / attractor.fastest_rate,
     ]
     if system.period is not None:
         cell = system.period / (grid.phases or 1)

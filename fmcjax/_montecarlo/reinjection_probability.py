@@ -16,9 +16,10 @@ from fmcjax._core.model import Model
 from fmcjax._core.problem import check_problem
 from fmcjax._montecarlo import bins as binning
 from fmcjax._montecarlo.climb import Sampler
+from fmcjax._montecarlo.degenerate import at_noise
 from fmcjax._montecarlo.level_lines import check_rule, level_line_points
 from fmcjax._montecarlo.levels import GAP
-from fmcjax._montecarlo.plan import at_noise, gaussian_terrain, make_plan
+from fmcjax._montecarlo.plan import gaussian_terrain, make_plan
 from fmcjax._montecarlo.replicas import local_layout
 from fmcjax._montecarlo.settings import Settings, key_words
 from fmcjax._montecarlo.survey import sample_states

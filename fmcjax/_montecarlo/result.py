@@ -68,8 +68,10 @@ def _dt_bias(campaign: Campaign) -> float:
     """A run that was taken deeper than its survey kept its step, so its bias has grown at least in proportion."""
     if isinstance(campaign.system, Map):
         return 0.0
-    pairs = zip(campaign.basins, campaign.climbs, strict=True)
-    return max(basin.terrain.bias(basin.plan.dt) * max(climb.level / basin.terrain.depth, 1) for basin, climb in pairs)
+    return max(
+        max(basin.terrain.bias(basin.plan.dt), basin.plan.first_order_bias) * max(climb.level / basin.terrain.depth, 1)
+        for basin, climb in zip(campaign.basins, campaign.climbs, strict=True)
+    )
 
 
 def _pieces(campaign: Campaign, combined: Combined) -> Pieces:

@@ -22,9 +22,10 @@ from fmcjax._core.problem import check_problem
 from fmcjax._montecarlo.campaign import Basin, Campaign
 from fmcjax._montecarlo.checkpoint import Checkpoint
 from fmcjax._montecarlo.choose_grid import choose_grid, first_guess
+from fmcjax._montecarlo.degenerate import at_noise
 from fmcjax._montecarlo.genealogy import check_paths, sample_paths
 from fmcjax._montecarlo.level_lines import check_rule
-from fmcjax._montecarlo.plan import at_noise, check_size, float32_suffices, gaussian_terrain, make_plan
+from fmcjax._montecarlo.plan import check_size, float32_suffices, gaussian_terrain, make_plan
 from fmcjax._montecarlo.replicas import OnDevices, checked_devices, local_layout
 from fmcjax._montecarlo.result import landscape
 from fmcjax._montecarlo.sensitivities import scored_leaves

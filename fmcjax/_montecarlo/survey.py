@@ -13,6 +13,7 @@ from fmcjax._core.grid import Grid
 from fmcjax._core.model import Map, System
 from fmcjax._montecarlo import bins as binning
 from fmcjax._montecarlo.climb import Climb, Sampler
+from fmcjax._montecarlo.kernel import BLOCK
 from fmcjax._montecarlo.levels import GAP
 from fmcjax._montecarlo.plan import Plan, Terrain, binned_diffusion, gaussian_terrain, make_plan
 from fmcjax._montecarlo.pool import Walkers
@@ -87,10 +88,12 @@ def _explore(
     plan, system = sampler.plan, sampler.system
     climb = sampler.begin(number, _EFFORT)
     curvature, steepest = 0.0, np.zeros(len(plan.refinement) + 1)
-    last, too_steep = steepest, False
+    last, too_steep, return_time = steepest, False, 0.0
     while not (too_steep or sampler.finished(climb, named)):
         before, climb = climb, sampler.stage(climb)
         on_stage()
+        if len(climb.stages) == 2 and not climb.trouble:
+            return_time = (climb.drained - BLOCK) * plan.dt
         rate, steepness = _measure(sampler, climb, before.level, walled)
         curvature += (climb.level - before.level) * rate**2
         # A wall that no walker passes shows in one stage only; a slope that is really steep shows in the next too.
@@ -99,7 +102,8 @@ def _explore(
         too_steep = not walled and max(gain, *steepest[:-1]) > _TOO_STEEP
     depth = max(climb.level, GAP) + (10 if sampler.settings.reinjection == "none" else 0)
     curvature = max(curvature * depth / max(climb.level, GAP), depth * sampler.attractor.fastest_rate**2)
-    return climb, Terrain(depth, curvature, steepest[:-1] * plan.refinement, max(steepest[-1], 1e-300)), too_steep
+    jumps, gain_rate = steepest[:-1] * plan.refinement, max(steepest[-1], 1e-300)
+    return climb, Terrain(depth, curvature, jumps, gain_rate, return_time), too_steep
 
 
 def _measure(sampler: Sampler, climb: Climb, low: float, walled: bool) -> tuple[float, np.ndarray]:

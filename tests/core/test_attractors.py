@@ -113,6 +113,11 @@ def test_a_running_angle_is_a_cycle():
     assert np.abs(found.x).max() < 4 * np.pi
 
 
+def test_steps_that_bounce_off_a_stiff_wall_are_no_attractor():
+    model = fmc.Model(lambda x, t, _: -1 + 1000 * jnp.maximum(-x, 0), [0.5])
+    assert named_attractors(model, LINE)[0].x[0] == pytest.approx(-0.001)
+
+
 def test_a_kink_is_one_attractor_and_a_plateau_is_none():
     (found,) = attractors(fmc.Model(lambda x, t, p: (0.3 - jnp.sign(x)) * (jnp.abs(x) < 1), [0.37]), LINE)
     assert (found.kind, found.x[0, 0]) == ("point", pytest.approx(0, abs=1e-9))

@@ -28,6 +28,12 @@ def test_the_figures_are_over_the_cells_that_both_know():
     assert result.significant is None
 
 
+def test_marked_cells_are_compared_and_pointed_out():
+    result = fmc.compare(changed(unreliable=np.arange(50) < 5), EXACT, where=np.arange(50) < 20)
+    assert result.unreliable == 0.25
+    assert "25.0% of these cells are marked" in repr(result)
+
+
 def test_where_and_phi_max_choose_the_cells_and_set_the_coverage():
     shallow = changed(np.where(np.arange(50) < 20, 0, np.nan))
     assert fmc.compare(shallow, shallow).coverage == 1

@@ -1,5 +1,6 @@
 """The kinds of model that people bring."""
 
+import jax
 import jax.numpy as jnp
 import known
 import numpy as np
@@ -138,6 +139,69 @@ def test_a_coordinate_that_piles_the_density_into_one_cell_is_not_refined_for_ev
     result, x = simulate(WELL, grid, 0.005), grid.centres[0]
     assert_matches(result, well_density(0.005), 51, where=(x > floor + 0.03) & (x < 0))
     assert result.steps < 1e9
+
+
+def test_a_well_that_is_stiff_only_at_its_bottom_is_given_time_to_fill():
+    model, grid = fmc.Model(lambda x, t, _: -1 + 200 * jnp.maximum(-x, 0), [0.1]), fmc.Grid([(-0.2, 1, 120)])
+    exact = known.cell_average(lambda x: -(x + 100 * np.minimum(x, 0) ** 2) / 0.05, grid)
+    assert_matches(simulate(model, grid, 0.05, phi_max=0.4), exact, 8, most=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("drift", "potential"),
+    [
+        (lambda x, t, _: -jnp.sign(x), np.abs),
+        (lambda x, t, _: -100 * (x - jnp.clip(x, -0.3, 0.3)), lambda x: 50 * (x - np.clip(x, -0.3, 0.3)) ** 2),
+    ],
+    ids=["a V", "a flat floor"],
+)
+def test_a_well_with_no_curvature_at_its_bottom(drift, potential):
+    grid = fmc.Grid([(-1.2, 1.2, 120)])
+    exact = known.cell_average(lambda x: -potential(x) / 0.05, grid)
+    assert_matches(simulate(fmc.Model(drift, [0.25]), grid, 0.05, phi_max=0.5), exact, 10)
+
+
+def births_and_deaths(x):
+    return x * (1 - x) + x / 2
+
+
+@pytest.mark.parametrize("guard", [lambda a: a, pytest.param(jax.nn.relu, marks=pytest.mark.slow)])
+def test_extinction_under_square_root_noise(guard):
+    """The mean time to reach zero is a double integral, since `∫ b / a` is known."""
+    D, x = 0.01, np.linspace(1.3, 1e-9, 100_001)
+    potential = -2 * (x + np.log(1.5 - x)) / D
+    behind = np.logaddexp.accumulate(-potential - np.log(D * births_and_deaths(x)))
+    log_time = special.logsumexp((potential + behind)[x < 0.5]) + 2 * np.log(x[0] - x[1])
+
+    def noise(x, t, _):
+        return jnp.sqrt(guard(births_and_deaths(x)))
+
+    model = fmc.Model(lambda x, t, _: x * (1 - 2 * x), [0.5], noise=noise, calculus="ito")
+    result = simulate(model, fmc.Grid([(0, 1.2, 120)]), D)
+    assert result.converged
+    assert abs(result.log_rate + log_time) < 3 * result.log_rate_stderr + result.settings["dt_bias"] < 0.1
+
+
+def test_a_short_pulse_in_the_drive_is_not_stepped_over():
+    D, width, force = 0.02, 0.06, 3.0
+    x, h = np.linspace(-1.8, 0.7, 401, retstep=True)
+    faces = x[1:] - h / 2
+
+    def generator(push):
+        """Scharfetter and Gummel's scheme, with both ends absorbing."""
+        z = (faces - faces**3 + push) * h / D
+        up, down = D / h**2 / special.exprel(-z), D / h**2 / special.exprel(z)
+        return np.diag(up[1:-1], -1) + np.diag(down[1:-1], 1) - np.diag(up[1:] + down[:-1])
+
+    period = linalg.expm(generator(0) * (5 - width)) @ linalg.expm(generator(force) * width)
+    log_rate = np.log(-np.log(np.linalg.eigvals(period).real.max()) / 5)
+    model = fmc.Model(lambda x, t, _: x - x**3 + force * (t % 5 < width), [-1.0], period=5)
+    result = simulate(model, fmc.Grid([(-1.8, 0.7, 100)], phases=20), D)
+    assert abs(result.log_rate - log_rate) < 3 * result.log_rate_stderr + result.settings["dt_bias"] < 0.15
+    with pytest.warns(fmc.TrustWarning, match="too long"):
+        coarse = simulate(model, result.grid, D, dt=0.025, effort=4e6)
+    assert abs(coarse.log_rate - log_rate) > 3 * coarse.log_rate_stderr
 
 
 def test_weak_noise_on_a_coarse_grid_is_refined_internally():

@@ -105,6 +105,6 @@ def test_bad_requests(options, message):
 @pytest.mark.slow
 def test_a_target_that_cannot_be_reached_is_reported():
     with pytest.warns(fmc.TrustWarning, match="No paths were found"):
-        result = simulate(WELL, fmc.Grid([(-1.5, 0.5, 100)]), 0.05, effort=1e6, paths=8, paths_to=lambda x, t: x[0] > 3)
+        result = simulate(WELL, WELL_GRID, 0.05, effort=1e6, paths=8, paths_to=lambda x, t: x[0] > 3)
     assert not result.converged
     assert result.paths is None
