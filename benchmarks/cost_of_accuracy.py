@@ -1,4 +1,4 @@
-"""Squared error times cost on the driven Duffing system, and the saving over plain Monte Carlo."""
+"""Squared error times cost on the paper's systems, and the saving over plain Monte Carlo."""
 
 import jax
 import numpy as np
@@ -8,16 +8,25 @@ import fmcjax as fmc
 
 import known  # isort: skip  `measure` puts it on the path.
 
+KEYS = {"double_well_D0.005": 24, "driven_duffing_D0.005": 12, "van_der_pol_eta0.25": 6, "van_der_pol_eta0.5": 6}
+
 
 def simulate(table, seed, **options):
     return fmc.simulate(table.model, table.grid, D=table.D, key=jax.random.key(seed), progress=False, **options)
 
 
-def default_runs(keys=8):
+def double_well():
+    """From the well to the barrier, against the closed form."""
+    grid, D = fmc.Grid([(-1.8, 0.5, 115)]), 0.005
+    exact, (x,) = known.cell_average(known.double_well_with_escape(D, 0.5), grid), grid.centres
+    return known.Table(fmc.models.double_well(), grid, D, exact, 51, (x > -1) & (x < 0), None)
+
+
+def default_runs():
     header("Table", "rms error", "Worst of the keys", "Walker-steps", "Error² × steps", "Within 2 s.e.", "Seconds")
-    for name in ("driven_duffing_D0.005", "van_der_pol_eta0.25", "van_der_pol_eta0.5"):
-        table, runs = known.table(name), []
-        for seed in range(keys if "duffing" in name else keys // 4):
+    for name, keys in KEYS.items():
+        table, runs = known.table(name) if name in known.TABLES else double_well(), []
+        for seed in range(keys):
             result, seconds, _ = timed(lambda t=table, s=seed: simulate(t, s, phi_max=t.depth * t.D))
             errors = np.asarray(result.log_density - table.log_density)[table.compared]
             inside = np.mean(np.abs(errors) < 2 * np.asarray(result.log_density_stderr)[table.compared])
@@ -27,7 +36,7 @@ def default_runs(keys=8):
         row(name, squares.mean() ** 0.5, squares.max() ** 0.5, steps.mean(), cost, inside.mean(), np.median(seconds))
 
 
-def saving(keys=12):
+def saving(keys=24):
     """The probability of |x| < 0.05, around the boundary of attraction.
 
     Plain Monte Carlo would need some 1e11 steps to measure its own variance here. But it sees that region once in
@@ -46,7 +55,7 @@ def saving(keys=12):
         return np.var(logs, ddof=1) * cpu, runs[0][0], cpu
 
     plain_cost, plain, cpu = cost(0.04, reinjection="none", effort=5e7)
-    for D in (0.04, 0.02, 0.01):
+    for D in (0.04, 0.02, 0.01, 0.005):
         staged_cost, result, _ = cost(D, effort=8e6)
         bound = cpu / plain.steps / (2 * np.exp(result.log_rate) * result.settings["dt"])
         stages = 0.2 / (3 * D)  # The paper's gap is 3 D, and the barrier is 0.2.

@@ -1,9 +1,11 @@
 """Compilation, time and memory: as the problem grows, and for each solver. Each case runs in a process of its own."""
 
 import resource
+import signal
 import subprocess
 import sys
 import time
+from subprocess import DEVNULL
 
 import jax
 import jax.numpy as jnp
@@ -80,6 +82,18 @@ def measure_case(name):
     row(name, seconds, covered, *steps, megabytes)
 
 
+def longest_wait_after_ctrl_c():
+    """Interrupt the README's run while it compiles, surveys and climbs, and wait for the process to end."""
+    command = [sys.executable, "-m", "fmcjax", "run", "driven-duffing", "--D", "0.005", "--quiet"]
+    waits = []
+    for moment in np.arange(2.0, 9.0, 0.5):
+        with subprocess.Popen([*command, "--axis", "-1.8", "0.6", "240", "--phases", "64"], stderr=DEVNULL) as run:
+            time.sleep(moment)
+            run.send_signal(signal.SIGINT)
+            waits.append(timed(run.wait)[1])
+    return max(waits)
+
+
 if __name__ == "__main__":
     if len(sys.argv) > 1:
         measure_case(sys.argv[1])
@@ -88,3 +102,4 @@ if __name__ == "__main__":
         header("Case", "Seconds", "Of which compiling", "Walker-steps", "ns a step", "Peak MB")
         for name in CASES:
             subprocess.run([sys.executable, __file__, name], check=True)
+        print(f"\nCtrl-C took at most {longest_wait_after_ctrl_c():.2g} s.")
