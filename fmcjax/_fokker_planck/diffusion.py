@@ -81,13 +81,13 @@ class Sweep:
     """
 
     def __init__(self, kernel: Kernel, mesh: Mesh, before: Stage, after: Stage, passive: list[Edge]) -> None:
-        self._kernel, starts = kernel, before.places
+        self._kernel, starts, layers = kernel, before.places, after.layers
         self._ghosts = Ghosts(mesh, passive if kernel.sample is None else before.layers.edges, before.places)
         edges = [edge for edge in before.layers.edges if edge not in passive]
         if kernel.sample is not None:
             starts = kernel.points + kernel.sample.linear(before.places - mesh.nodes)
         self._enter = before.layers.log_shape(starts, without=passive)
-        shape = after.layers.log_shape(after.places, without=passive)
+        shape = layers.log_shape(after.places, without=passive)
         self._leave = np.where(np.isfinite(shape), -shape, -np.inf)
 
         near = np.zeros(mesh.size, bool)
@@ -96,8 +96,9 @@ class Sweep:
         self._rim = np.flatnonzero(near & np.isfinite(shape))
         self._sources, self._log_weights = kernel.sources[self._rim], kernel.log_weights[self._rim]
         for edge in edges:
-            scale = kernel.variance[self._rim, edge.axis] / (2 * edge.distance(after.places[self._rim]))
-            self._log_weights += log_survival(edge.distance(starts)[self._sources], scale[:, None])
+            variance = kernel.variance[self._rim, edge.axis] / layers.noise_ratio(edge, mesh.nodes[self._rim]) ** 2
+            scale = variance / (2 * layers.even_distance(edge, after.places[self._rim]))
+            self._log_weights += log_survival(layers.even_distance(edge, starts)[self._sources], scale[:, None])
 
     @property
     def work(self) -> int:

@@ -3,6 +3,9 @@
 The density falls to zero at an edge, across a layer that may be far thinner than the mesh, so its logarithm cannot be
 interpolated there. The solver holds `ln(ρ / m)` instead, where `m = 1 − exp(−d / ℓ)` is the layer's shape at the
 distance `d`. That field is smooth up to the edge, and its value there gives the flux.
+
+Noise that fades towards the edge is taken as `a ∝ d + r`, with a root at `r` behind the edge. The shape then has
+`r ln(1 + d / r)` in place of `d`. With the root on the edge there is no layer, and the density there is finite.
 """
 
 from collections.abc import Collection
@@ -16,6 +19,7 @@ from fmcjax._fokker_planck.motion import Motion
 from fmcjax._fokker_planck.problem import Problem
 
 _GHOSTS = np.arange(1, 4)[:, None]
+_RESOLVED = 32  # Nodes in the distance to a root, at which the mesh follows the density beside it unaided.
 
 
 class Edge(NamedTuple):
@@ -46,23 +50,40 @@ class Layers:
 
     def __init__(self, problem: Problem, motion: Motion, mesh: Mesh, t: float, dt: float) -> None:
         self.edges, self._mesh = absorbing_edges(problem.grid), mesh
-        self._speed, self._thickness = {}, {}
+        self._speed, self._thickness, self._root = {}, {}, {}
         for edge in self.edges:
-            drift, sigma = motion.terms(edge.points(mesh.axes), t)
-            outflow = edge.outward * drift[:, edge.axis]
-            strength = problem.D * np.sum(sigma[:, edge.axis] ** 2, axis=-1)
-            # ℓ = D a / |b|, but no more than two steps of the noise. The flux D a ∂ρ/∂d is then this speed times ρ / m.
-            speed = np.hypot(outflow, np.sqrt(strength / (8 * dt)))
+            points, step = edge.points(mesh.axes), 1e-3 * mesh.spacing[edge.axis]
+            inward = -edge.outward * step * np.eye(len(mesh.shape))[edge.axis]
+            drift, sigma = motion.terms(np.concatenate([points, points + inward]), t)
+            strength, further = problem.D * np.sum(sigma[:, edge.axis] ** 2, axis=-1).reshape(2, -1)
+            # Noise that fades towards the edge carries walkers out as a drift would.
+            fading = np.maximum(further - strength, 0) / step
+            outflow = edge.outward * drift[: len(points), edge.axis] + fading / 2
+            self._root[edge] = root = (strength + 1e-200) / (fading + 1e-250)
+            # ℓ = D a / |b|, but no more than two steps of the noise, unless that would spoil the shape beside a root
+            # too close for the mesh to make up for it. The flux D a ∂ρ/∂d is then this speed times ρ / m.
+            least = np.sqrt(strength / (8 * dt)) / np.hypot(1, _RESOLVED * mesh.spacing[edge.axis] / root)
+            speed = np.hypot(outflow, least)
             self._speed[edge] = np.where(strength > 0, speed, np.maximum(outflow, 0))
-            self._thickness[edge] = strength / (speed + 1e-300)
+            self._thickness[edge] = (strength + 1e-200) / (speed + 1e-300)
 
     def log_shape(self, points: np.ndarray, without: Collection[Edge] = ()) -> np.ndarray:
         """`ln m`, which is −∞ outside the grid."""
         total = np.zeros(len(points))
         for edge in self.edges:
             if edge not in without:
-                total += log_survival(edge.distance(points), self._along(edge, self._thickness, points))
+                root = self._along(edge, self._root, points)
+                distance = root * np.log1p(edge.distance(points) / root)
+                total += log_survival(distance, self._along(edge, self._thickness, points))
         return total
+
+    def noise_ratio(self, edge: Edge, points: np.ndarray) -> np.ndarray:
+        """σ at the points over σ at the edge, if it fades towards the edge."""
+        return np.sqrt(1 + np.maximum(edge.distance(points), 0) / self._along(edge, self._root, points))
+
+    def even_distance(self, edge: Edge, points: np.ndarray) -> np.ndarray:
+        """The distance in the coordinate that makes the noise everywhere what it is at the edge: Lamperti's."""
+        return 2 * edge.distance(points) / (1 + self.noise_ratio(edge, points))
 
     def log_flux(self, edge: Edge, points: np.ndarray) -> np.ndarray:
         """What to add to the solver's field, at points on an edge, to get the log of the flux through it."""

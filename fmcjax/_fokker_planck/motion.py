@@ -16,7 +16,7 @@ from jax import Array, lax
 from fmcjax._core import equation
 from fmcjax._core.model import Model
 from fmcjax._core.precision import cast, float64_on_host
-from fmcjax._fokker_planck.problem import Problem
+from fmcjax._fokker_planck.problem import INSET, Problem
 
 _BATCH = 1024  # One size, so that any number of points compiles once.
 _SUBSTEPS = 2
@@ -28,6 +28,8 @@ class Motion:
     def __init__(self, problem: Problem) -> None:
         model = problem.model
         low, high, _ = np.transpose(problem.grid.axes)
+        inset = np.where(np.isin(np.arange(model.dim), problem.grid.periodic), -np.inf, INSET * (high - low))
+        low, high = low + inset, high - inset
         self._constants = (cast(model._starting_at(np.zeros(model.dim)), np.float64), np.float64(problem.D), low, high)
 
     def terms(self, x: np.ndarray, t: float) -> list[np.ndarray]:
@@ -55,14 +57,15 @@ def _field(constants: Constants, x: Array, t: Array, column: int | slice | None)
     model, D, low, high = constants
 
     def at(y: Array) -> Array:
-        if column is not None:
-            return equation.noise_matrix(model, y, t)[:, column]
-        drift = equation.drift(model, y, t)
-        return drift - D * equation.noise_induced_drift(model, y, t) if model.calculus == "ito" else drift
+        return equation.drift(model, y, t) if column is None else equation.noise_matrix(model, y, t)[:, column]
 
     # The mesh reaches past the grid, where a root or a logarithm in the equation may have no value.
-    value, inset = at(x), 1e-9 * (high - low)
-    return jnp.where(jnp.isfinite(value), value, at(lax.stop_gradient(jnp.clip(x, low + inset, high - inset))))
+    value, inside = at(x), lax.stop_gradient(jnp.clip(x, low, high))
+    value = jnp.where(jnp.isfinite(value), value, at(inside))
+    if column is None and model.calculus == "ito":
+        # Taken from inside, with its slope there: past a root that is guarded, it has a value but jumps.
+        value -= D * equation.noise_induced_drift(model, inside + (x - lax.stop_gradient(x)), t)
+    return value
 
 
 @jax.jit

@@ -9,6 +9,7 @@ from fmcjax._core.attractor import Attractor
 from fmcjax._core.grid import Grid
 from fmcjax._core.model import Model
 
+INSET = 1e-9  # The equation must hold this share of the grid in from an edge, and need not on the edge itself.
 _SAMPLES = 512
 
 
@@ -69,6 +70,7 @@ def _constant_columns(model: Model, grid: Grid) -> np.ndarray | None:
     random = np.random.default_rng(0)
     low, high, _ = np.transpose(grid.axes)
     x = random.uniform(low, high, (_SAMPLES, model.dim))
+    x[:2] = low + INSET * (high - low), high - INSET * (high - low)
     local = flow.linearise(model, x)
     for name, values in (("drift", local.drift), ("noise", local.diffusion)):
         finite = np.isfinite(values).reshape(_SAMPLES, -1).all(axis=1)

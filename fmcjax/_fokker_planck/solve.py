@@ -17,6 +17,7 @@ from fmcjax._fokker_planck.basin import basin_ends
 from fmcjax._fokker_planck.combine import combine, mean_over_phases
 from fmcjax._fokker_planck.problem import Problem, pose
 from fmcjax._fokker_planck.refine import TOLERANCE, Solution, refine
+from fmcjax._fokker_planck.roots import uncounted_root
 
 _HALO = 2.5  # Standard deviations from an absorbing attractor, within which the blur of its wall shows.
 _DISTORTING = 1e-3  # The share of walkers that an edge must take in a relaxation time to show in the density.
@@ -123,7 +124,13 @@ def _doubts(problems: list[Problem], solutions: list[Solution]) -> Iterator[str]
                 f"No flux from {problem.attractor} reached another row of start, so the populations are not known. "
                 "Widen the grid to hold the way between them, raise D, or use simulate."
             )
-        leaving = np.exp(logsumexp(mean_over_phases(solution.log_fluxes))) * solution.memory
+        log_rate = logsumexp(mean_over_phases(solution.log_fluxes))
+        if root := uncounted_root(problem, solution.log_density, log_rate):
+            yield (
+                f"The noise vanishes near x[{root[0]}] = {root[1]:.3g}, and walkers that end there are not counted. "
+                "Put the grid's edge exactly there if σ vanishes as a square root, and otherwise a little short of it."
+            )
+        leaving = np.exp(log_rate) * solution.memory
         if len(problems) > 1 and leaving > TOLERANCE:
             yield (
                 f"{leaving:.0%} of the walkers leave {problem.attractor} in one relaxation time, so the attractors "

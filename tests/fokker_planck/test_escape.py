@@ -9,6 +9,7 @@ from scipy.linalg import eig, eigh_tridiagonal, expm
 
 import fmcjax as fmc
 from fmcjax._core.populations import log_populations
+from fmcjax._fokker_planck import refine
 
 ONE_WELL = fmc.Grid([(-2.0, 0.5, 50)])
 
@@ -168,3 +169,40 @@ def test_populations_are_the_leading_eigenvector():
 def test_populations_of_a_closed_chain_keep_detailed_balance_beyond_underflow():
     log_rates = np.array([[-np.inf, -2000, -np.inf], [-900, -np.inf, -10], [-np.inf, -1500, -np.inf]])
     np.testing.assert_allclose(log_populations(log_rates, np.full(3, -np.inf)), [-390, -1490, 0], atol=1e-9)
+
+
+def turnover(x):
+    return x * (1.5 - x)
+
+
+def epidemic(guard=jnp.asarray, power=0.5):
+    return fmc.Model(
+        lambda x, t, _: x - 2 * x**2, [0.5], noise=lambda x, t, _: guard(turnover(x)) ** power, calculus="ito"
+    )
+
+
+def floored(a):
+    return jnp.maximum(a, 0)
+
+
+@pytest.mark.filterwarnings("ignore:Most of the flux")
+@pytest.mark.parametrize(("guard", "edge"), [(jnp.asarray, 0.0), (floored, 0.0), (jnp.abs, 0.0), (jnp.asarray, 3e-4)])
+def test_extinction_where_the_noise_vanishes_as_a_square_root(guard, edge):
+    D, x = 0.01, np.linspace(1.2, edge + 1e-9, 100_001)
+    potential = -(2 * x + 2 * np.log(1.5 - x)) / D  # −∫ b / (D a)
+    behind = cumulative_simpson(np.exp(-potential) / (D * turnover(x)), x=-x, initial=0)
+    time = simpson((np.exp(potential) * behind)[x < 0.5], x=-x[x < 0.5])
+    result = fmc.solve_fokker_planck(epidemic(guard), fmc.Grid([(edge, 1.2, 120)]), D=D)
+    assert result.converged
+    assert result.log_rate == pytest.approx(-np.log(time), abs=0.015)
+
+
+@pytest.mark.filterwarnings("ignore::fmcjax.TrustWarning")
+@pytest.mark.parametrize(
+    ("model", "edge"), [(epidemic(floored), -0.1), (epidemic(jnp.abs), -1e-6), (epidemic(power=0.25), 0.0)]
+)
+def test_a_root_of_the_noise_that_no_edge_counts_is_not_trusted(monkeypatch, model, edge):
+    monkeypatch.setattr(refine, "_MOST_WORK", 1e8)
+    result = fmc.solve_fokker_planck(model, fmc.Grid([(edge, 1.2, 30)]), D=0.02)
+    assert not result.converged
+    assert any("noise vanishes near" in message for message in result.messages)

@@ -37,6 +37,7 @@ def flickering(x, t, params):
         (fmc.Model(decay, [0.0, 0.0], noise=[0.0, 1.0]), PLANE, 0.01, ValueError, "does not reach component 0"),
         (fmc.Model(decay, [0.0], None, flickering, 2 * np.pi, "ito"), LINE, 0.01, ValueError, "on time.*simulate"),
         (fmc.Model(lambda x, t, _: -jnp.log(1 + x), [0.0]), LINE, 0.01, ValueError, "drift is not finite"),
+        (fmc.Model(lambda x, t, _: 1 - jnp.sqrt(x + 1.799999), [-0.8]), LINE, 0.01, ValueError, "drift is not finite"),
     ],
 )
 def test_refusals(model, grid, D, error, message):
