@@ -49,7 +49,7 @@ def other_attractors(
     probes = _spread_out(system, grid, known) if probes is None else np.resize(probes, (PROBES, system.dim))
     if system.dim > 8 and not given:  # No number of probes would fill such a space, and each costs more.
         probes = probes.reshape(-1, 8, system.dim)[:, :2].reshape(-1, system.dim)
-    ends = _settle(system, probes, t, known)
+    ends = settle(system, probes, t, known)
     # A probe that never moved lies where there is no force, which is not an attractor.
     ends = ends[np.isfinite(ends).all(axis=1) & (given | np.any(ends != probes, axis=1))]
     ends = ends[flow.contains(grid, ends)] if len(ends) else ends
@@ -179,7 +179,7 @@ def _spread_out(system: System, grid: Grid, known: Sequence[Attractor]) -> np.nd
     return attractor.x[:: len(attractor.x) // PROBES] + size * np.geomspace(0.1, 3, PROBES)[:, None] * directions
 
 
-def _settle(system: System, x: np.ndarray, t: float, known: Sequence[Attractor]) -> np.ndarray:
+def settle(system: System, x: np.ndarray, t: float, known: Sequence[Attractor]) -> np.ndarray:
     """The states some relaxation times later, at phase zero of any drive."""
     if isinstance(system, Map):
         return flow.trajectories(system, x, t, 1.0, 1, 2048)[0]

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmcjax._core.basins import settle
 from fmcjax._hamiltonian import density
 from fmcjax._hamiltonian.atlas import Atlas
 from fmcjax._hamiltonian.boundary import unstable_coordinate
@@ -121,7 +122,20 @@ def unreliable_cells(
     near_edge = np.minimum(points, 1 - points) < 2 * radius
     walls = (plane.wraps == 0) & (np.arange(2) < plane.model.dim)
     marked |= np.any(in_layer & near_edge & walls, axis=1)
+
+    # No rays leave another attractor, so a direct ray that climbs high in its basin may not be the cheapest way.
+    high = (direct > atlas.barrier) & ~(indirect < direct)
+    if plane.kind == "planar" and len(atlas.sinks) and high.any():
+        marked[high] |= _nearer_a_sink_in_the_end(atlas, points[high]) & (direct[high] > atlas.barrier + _LAYER * D)
     return (lattice.by_cell(marked).mean(axis=(1, 3)) > 0.25).reshape(atlas.grid.shape)
+
+
+def _nearer_a_sink_in_the_end(atlas: Atlas, points: np.ndarray) -> np.ndarray:
+    plane, attractor = atlas.plane, atlas.attractor
+    ends = plane.place(settle(plane.model, plane.origin + points * plane.lengths, 0.0, [attractor]))
+    ends = np.where(np.isfinite(ends), ends, points)
+    away, home = (Landmarks(plane, q).nearest(ends, np.inf)[0] for q in (atlas.sinks, plane.place(attractor.x)))
+    return away < home
 
 
 def _noise_lengths(atlas: Atlas, D: float) -> np.ndarray:

@@ -50,6 +50,15 @@ def test_the_density_converges_as_the_noise_falls(theory):
     assert np.nanmedian(fine + 0 * coarse) < np.nanmedian(coarse + 0 * fine) / 2
 
 
+@pytest.mark.slow
+def test_cells_that_are_cheaper_to_reach_through_the_other_attractor_are_marked():
+    grid = fmc.Grid([(-0.5, 4.5, 25)] * 2)
+    result = fmc.solve_hamiltonian(SWITCH, grid).landscape(0.04)
+    exact = fmc.solve_fokker_planck(SWITCH, grid, D=0.04)
+    assert fmc.compare(result, exact).max > 10
+    assert fmc.compare(result, exact, where=np.asarray(~result.unreliable)).max < 1.5
+
+
 def _birth_and_death(x, t, params):
     return jnp.diag(jnp.sqrt(SWITCH.drift(x, t, params) + 2 * x))
 
