@@ -44,7 +44,7 @@ class Kernel:
             return
         starts, spans = np.repeat(mesh.nodes, len(offsets), axis=0), np.tile(scale * spacing * offsets, mesh.size)
         if problem.columns is None:
-            self.points, log_volume = motion.carry(starts, 0.0, spans, column)
+            self.points, log_volume = motion.scatter(starts, spans, column)
         else:
             self.points, log_volume = starts + spans[:, None] * sigma, np.zeros(len(spans))
         self.sample = mesh.interpolation(self.points, log_volume)

@@ -54,18 +54,19 @@ class Layers:
         for edge in self.edges:
             points, step = edge.points(mesh.axes), 1e-3 * mesh.spacing[edge.axis]
             inward = -edge.outward * step * np.eye(len(mesh.shape))[edge.axis]
-            drift, sigma = motion.terms(np.concatenate([points, points + inward]), t)
+            drift = motion.mean_drift(points, t - dt / 2, dt)
+            sigma = motion.terms(np.concatenate([points, points + inward]), t)[1]
             strength, further = problem.D * np.sum(sigma[:, edge.axis] ** 2, axis=-1).reshape(2, -1)
             # Noise that fades towards the edge carries walkers out as a drift would.
             fading = np.maximum(further - strength, 0) / step
-            outflow = edge.outward * drift[: len(points), edge.axis] + fading / 2
+            outflow = edge.outward * drift[:, edge.axis] + fading / 2
             self._root[edge] = root = (strength + 1e-200) / (fading + 1e-250)
             # ℓ = D a / |b|, but no more than two steps of the noise, unless that would spoil the shape beside a root
             # too close for the mesh to make up for it. The flux D a ∂ρ/∂d is then this speed times ρ / m.
             least = np.sqrt(strength / (8 * dt)) / np.hypot(1, _RESOLVED * mesh.spacing[edge.axis] / root)
             speed = np.hypot(outflow, least)
             self._speed[edge] = np.where(strength > 0, speed, np.maximum(outflow, 0))
-            self._thickness[edge] = (strength + 1e-200) / (speed + 1e-300)
+            self._thickness[edge] = strength / (speed + 1e-300)
 
     def log_shape(self, points: np.ndarray, without: Collection[Edge] = ()) -> np.ndarray:
         """`ln m`, which is −∞ outside the grid."""

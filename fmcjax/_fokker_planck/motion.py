@@ -5,7 +5,7 @@ step, and that of a column of σ for a Gaussian time.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -20,6 +20,7 @@ from fmcjax._fokker_planck.problem import INSET, Problem
 
 _BATCH = 1024  # One size, so that any number of points compiles once.
 _SUBSTEPS = 2
+_NOISE_SUBSTEPS = {1: 16, 2: 2}  # By dimension. A flow into a root of σ is not smooth, and a line can afford more.
 
 
 class Motion:
@@ -28,17 +29,37 @@ class Motion:
     def __init__(self, problem: Problem) -> None:
         model = problem.model
         low, high, _ = np.transpose(problem.grid.axes)
-        inset = np.where(np.isin(np.arange(model.dim), problem.grid.periodic), -np.inf, INSET * (high - low))
-        low, high = low + inset, high - inset
-        self._constants = (cast(model._starting_at(np.zeros(model.dim)), np.float64), np.float64(problem.D), low, high)
+        bounds = np.array([low, high]) + np.multiply.outer([0, INSET], [high - low, low - high])
+        bounds[:, :, list(problem.grid.periodic)] = [[-np.inf], [np.inf]]
+        self._constants = (cast(model._starting_at(np.zeros(model.dim)), np.float64), np.float64(problem.D), *bounds)
+        self._knots = np.concatenate([problem.drive.knots + lap * (model.period or 0.0) for lap in (-1, 0, 1)])
 
     def terms(self, x: np.ndarray, t: float) -> list[np.ndarray]:
         """The drift, of shape `(n, dim)`, and σ, of shape `(n, dim, m)`."""
         return self._in_batches(_terms, x, t)
 
-    def carry(self, x: np.ndarray, t: float, span: np.ndarray | float, column: int | None = None) -> list[np.ndarray]:
-        """Where the drift, or a column of σ, takes `x` in the time `span`, and the log of the volume's growth."""
-        return self._in_batches(functools.partial(_carry, column=column), x, t, span)
+    def mean_drift(self, x: np.ndarray, t: float, span: float) -> np.ndarray:
+        """The drift at `x`, averaged over the time `span` from `t`."""
+        parts = [piece * self.terms(x, start + piece / 2)[0] for start, piece in self._pieces(t, span)]
+        return np.sum(parts, axis=0) / span
+
+    def carry(self, x: np.ndarray, t: float, span: float) -> tuple[np.ndarray, np.ndarray]:
+        """Where the drift takes `x` in the time `span`, and the log of the volume's growth."""
+        total = np.zeros(len(x))
+        for start, piece in self._pieces(t, span):
+            x, growth = self._in_batches(functools.partial(_carry, column=None), x, start, piece)
+            total += growth
+        return x, total
+
+    def scatter(self, x: np.ndarray, spans: np.ndarray, column: int) -> list[np.ndarray]:
+        """The same for a column of σ, with a span for each point."""
+        return self._in_batches(functools.partial(_carry, column=column), x, 0.0, spans)
+
+    def _pieces(self, t: float, span: float) -> Iterator[tuple[float, float]]:
+        """The start and the span of each part of an interval in which the drive is smooth."""
+        between = self._knots[np.abs(self._knots - t - span / 2) < abs(span) / 2]
+        ends = np.r_[0, between[:: 1 if span > 0 else -1] - t, span]
+        return zip(t + ends[:-1], np.diff(ends), strict=True)
 
     def _in_batches(self, function: Callable[..., Any], x: np.ndarray, *numbers: Any) -> list[np.ndarray]:
         count = len(x)
@@ -54,14 +75,17 @@ Constants = tuple[Model, Array, Array, Array]
 
 
 def _field(constants: Constants, x: Array, t: Array, column: int | slice | None) -> Array:
-    model, D, low, high = constants
+    model, D, edges, insets = constants
 
     def at(y: Array) -> Array:
         return equation.drift(model, y, t) if column is None else equation.noise_matrix(model, y, t)[:, column]
 
     # The mesh reaches past the grid, where a root or a logarithm in the equation may have no value.
-    value, inside = at(x), lax.stop_gradient(jnp.clip(x, low, high))
-    value = jnp.where(jnp.isfinite(value), value, at(inside))
+    value, inside = at(x), lax.stop_gradient(jnp.clip(x, *insets))
+    usable = jnp.isfinite(value)
+    if column is not None:  # Noise that rises again past a root on the edge, as under `abs`, would flow through it.
+        usable &= jnp.abs(value) <= 2 * jnp.abs(at(jnp.clip(x, *edges)))
+    value = jnp.where(usable, value, at(inside))
     if column is None and model.calculus == "ito":
         # Taken from inside, with its slope there: past a root that is guarded, it has a value but jumps.
         value -= D * equation.noise_induced_drift(model, inside + (x - lax.stop_gradient(x)), t)
@@ -81,6 +105,8 @@ def _carry(constants: Constants, x: Array, t: Array, span: Array, column: int | 
         divergence = sum(derivative(unit)[axis] for axis, unit in enumerate(jnp.eye(len(velocity))))
         return jnp.append(velocity, divergence)
 
+    substeps = _SUBSTEPS if column is None else _NOISE_SUBSTEPS[x.shape[1]]
+
     def follow(x: Array, h: Array) -> Array:
         # The stages of Runge and Kutta's rule as a loop, so that the model is compiled once and not four times.
         def stage(index: Array, carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -91,7 +117,7 @@ def _carry(constants: Constants, x: Array, t: Array, span: Array, column: int | 
             return base, total + weight * h * current, current
 
         first = jnp.append(x, 0.0)
-        return lax.fori_loop(0, 4 * _SUBSTEPS, stage, (first, first, jnp.zeros_like(first)))[1]
+        return lax.fori_loop(0, 4 * substeps, stage, (first, first, jnp.zeros_like(first)))[1]
 
-    ends = jax.vmap(follow, (0, 0 if span.ndim else None))(x, span / _SUBSTEPS)
+    ends = jax.vmap(follow, (0, 0 if span.ndim else None))(x, span / substeps)
     return ends[:, :-1], ends[:, -1]

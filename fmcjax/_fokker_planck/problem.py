@@ -8,6 +8,7 @@ from fmcjax._core import flow
 from fmcjax._core.attractor import Attractor
 from fmcjax._core.grid import Grid
 from fmcjax._core.model import Model
+from fmcjax._fokker_planck.drive import Drive, survey
 
 INSET = 1e-9  # The equation must hold this share of the grid in from an edge, and need not on the edge itself.
 _SAMPLES = 512
@@ -26,6 +27,7 @@ class Problem:
     strength: np.ndarray  # The typical diagonal of D a.
     length: np.ndarray  # Along each axis, the shortest distance over which the density has a shape of its own.
     rate: float  # The fastest rate that a time step has to follow.
+    drive: Drive
 
     @property
     def memory(self) -> float:
@@ -63,7 +65,8 @@ def pose(model: Model, grid: Grid, D: float, attractor: Attractor, others: list[
         *(2 * np.pi / period for period in (model.period, attractor.period) if period is not None),
         *(strength / length**2),
     )
-    return Problem(model, grid, D, attractor, others, _constant_columns(model, grid), strength, length, float(rate))
+    columns, drive = _constant_columns(model, grid), survey(model, grid, length[0])
+    return Problem(model, grid, D, attractor, others, columns, strength, length, float(rate), drive)
 
 
 def _constant_columns(model: Model, grid: Grid) -> np.ndarray | None:

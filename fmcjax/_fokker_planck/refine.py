@@ -1,5 +1,6 @@
 """Solve at finer and finer resolution, extrapolate, and estimate the error that is left."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -70,8 +71,8 @@ def refine(problem: Problem, judged: np.ndarray) -> Solution:
     if solution is None:
         raise ValueError(
             f"At D={problem.D:g} the density has detail on the scale {problem.length.tolist()} and the rate "
-            f"{problem.rate:.3g}, too fine for solve_fokker_planck to hold over {problem.grid}. Narrow the grid, "
-            "raise D, or use simulate."
+            f"{max(problem.rate, 1 / problem.drive.longest_step):.3g}, too fine for solve_fokker_planck to hold over "
+            f"{problem.grid}. Narrow the grid, raise D, widen any pulse in the drive, or use simulate."
         )
     return solution
 
@@ -79,7 +80,7 @@ def refine(problem: Problem, judged: np.ndarray) -> Solution:
 def _levels(problem: Problem) -> Iterator[_Level]:
     """Each has half the time step of the one before. They end where memory would run out."""
     motion, period = Motion(problem), problem.model.period
-    dt, count = 0.4 / problem.rate, 1
+    dt, count = min(0.4 / problem.rate, problem.drive.longest_step), 1
     if period is not None:
         multiple = np.lcm(problem.grid.phases or 1, 2)
         count = int(multiple * np.ceil(period / dt / multiple))
@@ -129,9 +130,10 @@ def _slopes(propagator: Propagator, relaxed: Relaxed) -> np.ndarray:
 
 def _extrapolate(problem: Problem, levels: list[_Level], judged: np.ndarray) -> Solution:
     finest = levels[-1]
-    log_density, errors = _richardson([level.measurement.log_density for level in levels])
-    log_fluxes, _ = _richardson([level.measurement.log_fluxes for level in levels])
-    log_rates, rate_errors = _richardson([logsumexp(level.measurement.log_fluxes, axis=1) for level in levels])
+    richardson = functools.partial(_richardson, smooth=not any(np.diff(problem.drive.knots) < finest.dt / 16))
+    log_density, errors = richardson([level.measurement.log_density for level in levels])
+    log_fluxes, _ = richardson([level.measurement.log_fluxes for level in levels])
+    log_rates, rate_errors = richardson([logsumexp(level.measurement.log_fluxes, axis=1) for level in levels])
 
     space = tuple(range(problem.model.dim))
     log_density -= logsumexp(log_density, axis=space, keepdims=True) + np.log(problem.grid.widths).sum()
@@ -158,7 +160,7 @@ def _extrapolate(problem: Problem, levels: list[_Level], judged: np.ndarray) -> 
     return Solution(log_density, errors, log_fluxes, inside_basin, settled, finest.relaxed.memory, settings)
 
 
-def _richardson(values: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _richardson(values: list[np.ndarray], smooth: bool) -> tuple[np.ndarray, np.ndarray]:
     """Remove the error in dt² from the last of two or three values, and estimate what is left."""
     changes = np.nan_to_num(np.diff(values, axis=0), nan=np.inf, posinf=np.inf, neginf=np.inf)
     correction = changes[-1] / 3
@@ -168,7 +170,8 @@ def _richardson(values: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         error = np.fmin(np.abs(4 * changes[-1] - changes[-2]) / 9, np.abs(changes[-1]))
     # Where the levels have nothing to do with each other, a correction could lift a void above the peak.
     usable = np.abs(correction) < 1 + 0.05 * _depths(values[-1])
-    error = np.where(usable, error, np.abs(changes[-1]))
+    # A jump in the drive leaves an error in dt, as large as the last change.
+    error = np.where(usable & smooth, error, np.abs(changes[-1]))
     return values[-1] + np.where(usable, correction, 0), np.where(np.isnan(error), np.inf, error)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import cumulative_simpson, simpson
 from scipy.linalg import eig, eigh_tridiagonal, expm
+from scipy.special import exprel
 
 import fmcjax as fmc
 from fmcjax._core.populations import log_populations
@@ -206,3 +207,28 @@ def test_a_root_of_the_noise_that_no_edge_counts_is_not_trusted(monkeypatch, mod
     result = fmc.solve_fokker_planck(model, fmc.Grid([(edge, 1.2, 30)]), D=0.02)
     assert not result.converged
     assert any("noise vanishes near" in message for message in result.messages)
+
+
+def pulsed(x, t, pulse):
+    onset, width = pulse
+    return x - x**3 + 0.15 / width * ((t - onset) % 2 < width)
+
+
+@pytest.mark.parametrize(("onset", "width"), [(0.0, 0.07), (0.43, 0.07), (0.43, 1.0)])
+def test_a_drive_with_jumps(onset, width):
+    D = 0.03
+
+    def log_rate(count):
+        """From the leading eigenvalue of a period, by Scharfetter and Gummel's finite volumes."""
+        x, h = np.linspace(-1.8, 0.5, count + 1, retstep=True)
+        x, lap = x[1:] - h / 2, np.eye(count - 1)
+        for force, time in ((0.15 / width, width), (0.0, 2 - width)):
+            up, down = (D / h**2 / exprel(sign * (x - x**3 + force) * h / D) for sign in (-1, 1))
+            lap = expm(time * (np.diag(up[1:-1], -1) + np.diag(down[1:-1], 1) - np.diag(up[1:] + down[:-1]))) @ lap
+        return np.log(-np.log(np.linalg.eigvals(lap).real.max()) / 2)
+
+    model = fmc.Model(pulsed, [-1.0], (onset, width), period=2.0)
+    result = fmc.solve_fokker_planck(model, fmc.Grid([(-1.8, 0.5, 23)]), D=D)
+    assert result.converged
+    error = abs(result.log_rate - (4 * log_rate(400) - log_rate(200)) / 3)
+    assert error < min(0.015, 2 * result.settings["rate_error"])

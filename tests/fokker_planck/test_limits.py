@@ -20,6 +20,14 @@ def decay(x, t, params):
     return -x
 
 
+def kicked(x, t, params):
+    return -x + 1e3 * ((t - 1.03) % 5 < 1e-4)
+
+
+def rattled(x, t, params):
+    return -x + 0.1 * (t % 0.001 < 0.0005)
+
+
 def flickering(x, t, params):
     return jnp.array([2 + jnp.cos(t)])
 
@@ -33,6 +41,8 @@ def flickering(x, t, params):
         (WELL, None, 0.01, TypeError, "grid must be a Grid"),
         (WELL, LINE, -1.0, ValueError, "D must be positive"),
         (WELL, LINE, 1e-14, ValueError, "too fine.*simulate"),
+        (fmc.Model(kicked, [0.0], period=5.0), LINE, 0.01, ValueError, "too fine.*pulse"),
+        (fmc.Model(rattled, [0.0], period=5.0), LINE, 0.01, ValueError, "too many jumps.*simulate"),
         (fmc.Model(lambda x, t, _: -(x**3), [0.0]), LINE, 0.01, ValueError, "degenerate.*simulate"),
         (fmc.Model(decay, [0.0, 0.0], noise=[0.0, 1.0]), PLANE, 0.01, ValueError, "does not reach component 0"),
         (fmc.Model(decay, [0.0], None, flickering, 2 * np.pi, "ito"), LINE, 0.01, ValueError, "on time.*simulate"),
