@@ -13,7 +13,7 @@ from fmcjax._paper import double_well, draw_figures, duffing
 @pytest.mark.slow
 def test_figure_1_has_13_pieces_that_follow_the_potential_far_beyond_plain_monte_carlo(tmp_path):
     def cheaply(*problem, effort, **options):
-        return fmc.simulate(*problem, key=jax.random.key(0), progress=False, effort=min(effort, 4e6), **options)
+        return fmc.simulate(*problem, key=jax.random.key(0), progress=False, effort=min(effort, 1e7), **options)
 
     staged, plain = double_well.compute(cheaply)
     x = staged.grid.centres[0]
