@@ -185,7 +185,7 @@ def test_extinction_under_square_root_noise(guard):
 
 def test_a_short_pulse_in_the_drive_is_not_stepped_over():
     D, width, force = 0.02, 0.06, 3.0
-    x, h = np.linspace(-1.8, 0.7, 401, retstep=True)
+    x, h = np.linspace(-1.8, 0.7, 801, retstep=True)
     faces = x[1:] - h / 2
 
     def generator(push):
