@@ -13,6 +13,7 @@ import jax
 
 import fmcjax as fmc
 from fmcjax._core.archive import atomic_file, check_writable, library_versions
+from fmcjax._core.interrupts import heeding_ctrl_c
 from fmcjax._model_source import find_model, ready_made
 
 _FAILED, _BAD_INPUT, _NOT_CONVERGED, _INTERRUPTED = 1, 2, 3, 130
@@ -28,6 +29,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(_BAD_INPUT, f"fmcjax: error: {message}. See {self.prog} --help.\n")
 
 
+@heeding_ctrl_c
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status."""
     arguments = _parser().parse_args(argv)

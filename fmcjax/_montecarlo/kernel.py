@@ -9,6 +9,7 @@ of another, which makes the density the quasi-stationary one.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -94,8 +95,9 @@ def run_stage(
         pairs = draw_pairs(dynamics, key, steps[::2, None] >> 1, jnp.arange(width, dtype=jnp.int32))
         draws = (jnp.arange(BLOCK, dtype=jnp.int32), steps, offsets, slack.astype(dynamics.dt.dtype))
         advance = functools.partial(_advance, dynamics, bins, zones, queue, pairs, reflect)
-        trail = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (BLOCK, *leaf.shape)), walkers)
-        trail, _ = lax.scan(advance, trail, draws)
+        trail = _trail(
+            advance, walkers, draws, in_place=isinstance(walkers.x, tuple) and not (walkers.score or reflect)
+        )
         last, beyond, injected = _row(trail, BLOCK - 1), _bits(trail, BEYOND), _bits(trail, INJECTED)
 
         # An injection that lands beyond the next level is a crossing too.
@@ -166,6 +168,24 @@ def _offer_copies(queue: Walkers, walkers: Walkers, wanted: Array) -> Walkers:
     return jax.tree.map(overwrite, queue, walkers._replace(code=walkers.code | INJECTED))
 
 
+def _trail(advance: Callable[[Walkers, Any], Walkers], walkers: Walkers, draws: Any, in_place: bool) -> Walkers:
+    """The walkers after each step of a block.
+
+    Stepping `in_place`, from one row to the next, saves a second store of each array. It pays only where nothing but
+    the step reads the old state, since otherwise XLA copies the whole trail.
+    """
+    if not in_place:
+        return lax.scan(lambda old, drawn: (advance(old, drawn),) * 2, walkers, draws)[1]
+
+    def next_row(trail: Walkers, drawn: Any) -> tuple[Walkers, None]:
+        row = drawn[0]
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0, allow_negative_indices=False)
+        return jax.tree.map(put, trail, advance(_row(trail, (row - 1) & (BLOCK - 1)), drawn)), None
+
+    start = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (BLOCK, *leaf.shape)), walkers)
+    return lax.scan(next_row, start, draws)[0]
+
+
 def _advance(
     dynamics: Dynamics,
     bins: Bins,
@@ -173,10 +193,10 @@ def _advance(
     queue: Walkers,
     pairs: State,
     reflect: bool,
-    trail: Walkers,
+    walkers: Walkers,
     draws: Any,
-) -> tuple[Walkers, None]:
-    """One step of every walker, from one row of the trail to the next."""
+) -> Walkers:
+    """One step of every walker."""
     row, count, offset, slack = draws
 
     def move(old: Walkers, spare: Walkers, normals: State) -> Walkers:
@@ -194,19 +214,13 @@ def _advance(
             return choose(escaped, spare, choose(fell, old._replace(code=old.code & ~INJECTED), new))
         return choose(fell | escaped, spare._replace(born=None if old.born is None else count), new)
 
-    spares = jax.tree.map(lambda leaf: _slice(leaf, offset, trail.number, axis=-1), queue)
+    spares = jax.tree.map(lambda leaf: _slice(leaf, offset, walkers.number, axis=-1), queue)
     normals = normals_at(dynamics, _row(pairs, row >> 1), row)
-    walkers = jax.vmap(move, -1, -1)(_row(trail, (row - 1) & (BLOCK - 1)), spares, normals)
-    return _with_row(trail, walkers, row), None
+    return jax.vmap(move, -1, -1)(walkers, spares, normals)
 
 
 def _row(rows: Any, index: Array | int) -> Any:
     return jax.tree.map(lambda leaf: _slice(leaf, index, 1)[0], rows)
-
-
-def _with_row(trail: Walkers, walkers: Walkers, index: Array | int) -> Walkers:
-    put = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False)
-    return jax.tree.map(put, trail, walkers)
 
 
 def _bits(trail: Walkers, flag: int) -> Array:

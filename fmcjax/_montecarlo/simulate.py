@@ -15,6 +15,7 @@ from fmcjax._core.attractor import Attractor
 from fmcjax._core.basins import named_attractors, other_attractors
 from fmcjax._core.checks import is_traced, warn
 from fmcjax._core.grid import Grid
+from fmcjax._core.interrupts import heeding_ctrl_c
 from fmcjax._core.landscape import Landscape
 from fmcjax._core.model import Map, Model, System
 from fmcjax._core.precision import working_dtype, x64
@@ -37,6 +38,7 @@ with warnings.catch_warnings():
     from tqdm.auto import tqdm
 
 
+@heeding_ctrl_c
 def simulate(
     model: Model | Map,
     grid: Grid | None = None,

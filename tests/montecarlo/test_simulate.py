@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -148,6 +149,23 @@ def test_the_kernel_compiles_once_and_new_values_compile_nothing(caplog):
     with compilations(caplog) as second:
         run(np.float32(1.2), 1.5, 0.02)
     assert second == []
+
+
+def test_ctrl_c_that_python_drops_during_garbage_collection_still_stops_the_run():
+    class Doomed:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    def drift(x, t, _):
+        doomed.clear()
+        return x - x**3
+
+    doomed, hook = [], sys.unraisablehook
+    model = fmc.Model(drift, [-1.0])
+    doomed.append(Doomed())
+    with pytest.raises(KeyboardInterrupt):
+        simulate(model, WELL_GRID, 0.02)
+    assert sys.unraisablehook is hook
 
 
 def test_the_progress_bar_counts_stages(capsys):
