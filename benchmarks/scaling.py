@@ -85,6 +85,7 @@ def measure_case(name):
 def longest_wait_after_ctrl_c():
     """Interrupt the README's run while it compiles, surveys and climbs, and wait for the process to end."""
     command = [sys.executable, "-m", "fmcjax", "run", "driven-duffing", "--D", "0.005", "--quiet"]
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job would pass on that it ignores this.
     waits = []
     for moment in np.arange(2.0, 9.0, 0.5):
         with subprocess.Popen([*command, "--axis", "-1.8", "0.6", "240", "--phases", "64"], stderr=DEVNULL) as run:
