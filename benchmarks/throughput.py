@@ -16,13 +16,13 @@ import numpy as np
 from measure import best_time, describe_machine, header, row
 
 import fmcjax as fmc
-from fmcjax._core.basins import named_attractors
-from fmcjax._core.precision import cast
-from fmcjax._montecarlo import dynamics as stepping
-from fmcjax._montecarlo.climb import Sampler
-from fmcjax._montecarlo.plan import gaussian_terrain, make_plan
-from fmcjax._montecarlo.replicas import CPU_OPTIONS, local_layout
+from fmcjax._montecarlo.climbing.climb import Sampler
+from fmcjax._montecarlo.climbing.replicas import CPU_OPTIONS, local_layout
+from fmcjax._montecarlo.planning.plan import gaussian_terrain, make_plan
 from fmcjax._montecarlo.settings import Settings
+from fmcjax._montecarlo.stage import scheme as stepping
+from fmcjax._noiseless.basins import named_attractors
+from fmcjax._support.precision import cast
 
 SYSTEMS = {
     "driven Duffing": (fmc.models.driven_duffing(), fmc.Grid([(-1.8, 0.6, 240)], phases=64), 0.005, 0.01),

@@ -4,19 +4,19 @@ import importlib as _importlib
 import typing as _typing
 
 from fmcjax import control, models, stages
-from fmcjax._core.checks import TrustWarning
-from fmcjax._core.comparison import Comparison, compare
-from fmcjax._core.grid import Grid
-from fmcjax._core.landscape import Landscape
-from fmcjax._core.model import Map, Model
-from fmcjax._core.paths import PathEnsemble
-from fmcjax._core.storage import load
 from fmcjax._fokker_planck.solve import solve_fokker_planck
-from fmcjax._hamiltonian.optimal_path import optimal_path
-from fmcjax._hamiltonian.path import OptimalPath
-from fmcjax._hamiltonian.solve import HamiltonianSolution, solve_hamiltonian
+from fmcjax._least_action.optimal_path import optimal_path
 from fmcjax._montecarlo.reinjection_probability import ReinjectionProbability, reinjection_probability
 from fmcjax._montecarlo.simulate import simulate
+from fmcjax._problem.grid import Grid
+from fmcjax._problem.model import Map, Model
+from fmcjax._rays.solve import HamiltonianSolution, solve_hamiltonian
+from fmcjax._results.comparison import Comparison, compare
+from fmcjax._results.landscape import Landscape
+from fmcjax._results.optimal_path import OptimalPath
+from fmcjax._results.paths import PathEnsemble
+from fmcjax._results.storage import load
+from fmcjax._support.checks import TrustWarning
 
 __all__ = [
     "Comparison",

@@ -2,7 +2,7 @@
 
 import sys
 
-from fmcjax._cli import main
+from fmcjax._cli.command import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -10,14 +10,14 @@ import numpy as np
 
 from fmcjax._control import measured, open_loop
 from fmcjax._control.open_loop import Control
-from fmcjax._core.checks import is_traced
-from fmcjax._core.model import System
-from fmcjax._core.paths import PathEnsemble
-from fmcjax._core.precision import float64_on_host
-from fmcjax._hamiltonian.least_action.origin import Origin
-from fmcjax._hamiltonian.least_action.request import checked_request, prepared
-from fmcjax._hamiltonian.least_action.scheme import BATCH
-from fmcjax._hamiltonian.least_action.search import best_of, least_action
+from fmcjax._least_action.origin import Origin
+from fmcjax._least_action.request import checked_request, prepared
+from fmcjax._least_action.scheme import BATCH
+from fmcjax._least_action.search import best_of, least_action
+from fmcjax._problem.model import System
+from fmcjax._results.paths import PathEnsemble
+from fmcjax._support.checks import is_traced
+from fmcjax._support.precision import float64_on_host
 
 __all__ = ["Control", "Response", "apply", "from_paths", "from_theory"]
 

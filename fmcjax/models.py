@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fmcjax._core.checks import is_traced, positive_number
-from fmcjax._core.model import Map, Model
+from fmcjax._problem.model import Map, Model
+from fmcjax._support.checks import is_traced, positive_number
 
 __all__ = [
     "double_well",

@@ -28,20 +28,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fmcjax._core import equation
-from fmcjax._core.checks import is_traced, positive_number, whole_number
-from fmcjax._core.grid import Grid
-from fmcjax._core.model import Model
-from fmcjax._core.precision import cast, working_dtype
-from fmcjax._core.problem import check_variables
-from fmcjax._montecarlo import bins as binning
-from fmcjax._montecarlo import stitching
-from fmcjax._montecarlo.dynamics import Dynamics
-from fmcjax._montecarlo.kernel import BLOCK, Counts, Schedule
-from fmcjax._montecarlo.plan import check_size, refined
-from fmcjax._montecarlo.replicas import Replica, Task, run_stacked
-from fmcjax._montecarlo.start import first_replica, make_dynamics
-from fmcjax._montecarlo.zones import Zones
+from fmcjax._montecarlo.climbing.replicas import Replica, Task, run_stacked
+from fmcjax._montecarlo.planning.plan import check_size, refined
+from fmcjax._montecarlo.stage import bins as binning
+from fmcjax._montecarlo.stage import stitching
+from fmcjax._montecarlo.stage.kernel import BLOCK, Counts, Schedule
+from fmcjax._montecarlo.stage.levels import Zones
+from fmcjax._montecarlo.stage.scheme import Dynamics
+from fmcjax._montecarlo.stage.steps import first_replica, make_dynamics
+from fmcjax._problem import equation
+from fmcjax._problem.consistency import check_variables
+from fmcjax._problem.grid import Grid
+from fmcjax._problem.model import Model
+from fmcjax._support.checks import is_traced, positive_number, whole_number
+from fmcjax._support.precision import cast, working_dtype
 
 __all__ = ["Stage", "State", "log_density", "run_stage", "start", "stitch"]
 

@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 import fmcjax as fmc
 from fmcjax import models
-from fmcjax._core import equation
+from fmcjax._problem import equation
 
 BUILDERS = [getattr(models, name) for name in models.__all__ if name != "with_coloured_noise"]
 

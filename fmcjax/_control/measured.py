@@ -4,14 +4,14 @@ import numpy as np
 import scipy  # Its `signal` takes a second to import, and this way loads only when used.
 from scipy import ndimage
 
-from fmcjax._core.paths import PathEnsemble
-from fmcjax._hamiltonian.least_action import scheme
-from fmcjax._hamiltonian.least_action.basin import Basin
-from fmcjax._hamiltonian.least_action.extremal import Extremal
-from fmcjax._hamiltonian.least_action.origin import Origin
-from fmcjax._hamiltonian.least_action.pushes import cheapened, pushes_like
-from fmcjax._hamiltonian.least_action.scheme import BATCH, BLOCK, Path
-from fmcjax._hamiltonian.least_action.search import continued
+from fmcjax._least_action import scheme
+from fmcjax._least_action.basin import Basin
+from fmcjax._least_action.extremal import Extremal
+from fmcjax._least_action.origin import Origin
+from fmcjax._least_action.pushes import cheapened, pushes_like
+from fmcjax._least_action.scheme import BATCH, BLOCK, Path
+from fmcjax._least_action.search import continued
+from fmcjax._results.paths import PathEnsemble
 
 _ALIGNMENTS = 6
 

@@ -9,13 +9,13 @@ import numpy as np
 import optax
 from scipy.interpolate import CubicSpline
 
-from fmcjax._core.checks import warn
-from fmcjax._hamiltonian.least_action import scheme
-from fmcjax._hamiltonian.least_action.basin import Basin
-from fmcjax._hamiltonian.least_action.extremal import Extremal
-from fmcjax._hamiltonian.least_action.origin import Origin
-from fmcjax._hamiltonian.least_action.request import described
-from fmcjax._hamiltonian.least_action.scheme import BATCH
+from fmcjax._least_action import scheme
+from fmcjax._least_action.basin import Basin
+from fmcjax._least_action.extremal import Extremal
+from fmcjax._least_action.origin import Origin
+from fmcjax._least_action.request import described
+from fmcjax._least_action.scheme import BATCH
+from fmcjax._support.checks import warn
 
 # The optimal force only just reaches the boundary. The first of these amplitudes that crosses it is used.
 _MARGINS = np.geomspace(1.002, 1.1, BATCH - 1)

@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
-from fmcjax._core.populations import log_populations
-from fmcjax._core.precision import working_dtype
 from fmcjax._fokker_planck.problem import Problem
 from fmcjax._fokker_planck.refine import Solution
 from fmcjax._fokker_planck.relax import error_scale
+from fmcjax._results.populations import log_populations
+from fmcjax._support.precision import working_dtype
 
 _UNRELIABLE = 0.1  # The estimated error of ln ρ beyond which a cell is marked,
 _UNKNOWN = 2.0  # and that beyond which it is NaN.

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmcjax._core.grid import Grid
 from fmcjax._fokker_planck.mesh import SHARPEST, Mesh, product
 from fmcjax._fokker_planck.motion import Motion
 from fmcjax._fokker_planck.problem import Problem
+from fmcjax._problem.grid import Grid
 
 _GHOSTS = np.arange(1, 4)[:, None]
 _RESOLVED = 32  # Nodes in the distance to a root, at which the mesh follows the density beside it unaided.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fmcjax._core.grid import Grid
+from fmcjax._problem.grid import Grid
 
 # The largest second difference that a mesh can be said to resolve. Beyond it lies a cliff, where a cubic would ring.
 SHARPEST = 4.0

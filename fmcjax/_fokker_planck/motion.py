@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fmcjax._core import equation
-from fmcjax._core.model import Model
-from fmcjax._core.precision import cast, float64_on_host
 from fmcjax._fokker_planck.problem import INSET, Problem
+from fmcjax._noiseless import flow
+from fmcjax._problem import equation
+from fmcjax._problem.evaluation import in_batches
+from fmcjax._problem.model import Model
 
-_BATCH = 1024  # One size, so that any number of points compiles once.
+_BATCH = 1024
 _SUBSTEPS = 2
 _NOISE_SUBSTEPS = {1: 16, 2: 2}  # By dimension. A flow into a root of σ is not smooth, and a line can afford more.
 
@@ -31,7 +32,7 @@ class Motion:
         low, high, _ = np.transpose(problem.grid.axes)
         bounds = np.array([low, high]) + np.multiply.outer([0, INSET], [high - low, low - high])
         bounds[:, :, list(problem.grid.periodic)] = [[-np.inf], [np.inf]]
-        self._constants = (cast(model._starting_at(np.zeros(model.dim)), np.float64), np.float64(problem.D), *bounds)
+        self._constants = (model._bare(), np.float64(problem.D), *bounds)
         self._knots = np.concatenate([problem.drive.knots + lap * (model.period or 0.0) for lap in (-1, 0, 1)])
 
     def terms(self, x: np.ndarray, t: float) -> list[np.ndarray]:
@@ -62,13 +63,8 @@ class Motion:
         return zip(t + ends[:-1], np.diff(ends), strict=True)
 
     def _in_batches(self, function: Callable[..., Any], x: np.ndarray, *numbers: Any) -> list[np.ndarray]:
-        count = len(x)
         # A time that all points share stays a scalar, so that the drive is evaluated once and not for each.
-        arrays = [np.asarray(value, float) for value in (x, *numbers)]
-        batches = np.arange(-(-count // _BATCH) * _BATCH).reshape(-1, _BATCH) % count
-        with float64_on_host():
-            parts = [function(self._constants, *(a[rows] if a.ndim else a for a in arrays)) for rows in batches]
-        return [np.concatenate([np.asarray(part) for part in field])[:count] for field in zip(*parts, strict=True)]
+        return in_batches(functools.partial(function, self._constants), _BATCH, x, *numbers)
 
 
 Constants = tuple[Model, Array, Array, Array]
@@ -108,16 +104,10 @@ def _carry(constants: Constants, x: Array, t: Array, span: Array, column: int | 
     substeps = _SUBSTEPS if column is None else _NOISE_SUBSTEPS[x.shape[1]]
 
     def follow(x: Array, h: Array) -> Array:
-        # The stages of Runge and Kutta's rule as a loop, so that the model is compiled once and not four times.
-        def stage(index: Array, carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            base, total, previous = carried
-            base = jnp.where(index % 4 == 0, total, base)
-            lead, weight = jnp.array([0, 0.5, 0.5, 1])[index % 4], jnp.array([1, 2, 2, 1])[index % 4] / 6
-            current = slope(base + lead * h * previous, t + (index // 4 + lead) * h)
-            return base, total + weight * h * current, current
+        def substep(index: Array, state: Array) -> Array:
+            return flow.runge_kutta(lambda y, share: slope(y, t + (index + share) * h), state, h, compact=True)
 
-        first = jnp.append(x, 0.0)
-        return lax.fori_loop(0, 4 * substeps, stage, (first, first, jnp.zeros_like(first)))[1]
+        return lax.fori_loop(0, substeps, substep, jnp.append(x, 0.0))
 
     ends = jax.vmap(follow, (0, 0 if span.ndim else None))(x, span / substeps)
     return ends[:, :-1], ends[:, -1]

@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from fmcjax._core import flow
-from fmcjax._core.attractor import Attractor
-from fmcjax._core.grid import Grid
-from fmcjax._core.model import Model
-from fmcjax._fokker_planck.drive import Drive, survey
+from fmcjax._noiseless.attractor import Attractor
+from fmcjax._noiseless.drive import MOST_KNOTS, SmoothPieces, smooth_pieces
+from fmcjax._problem.evaluation import linearise
+from fmcjax._problem.grid import Grid
+from fmcjax._problem.model import Model
 
 INSET = 1e-9  # The equation must hold this share of the grid in from an edge, and need not on the edge itself.
 _SAMPLES = 512
@@ -27,7 +27,7 @@ class Problem:
     strength: np.ndarray  # The typical diagonal of D a.
     length: np.ndarray  # Along each axis, the shortest distance over which the density has a shape of its own.
     rate: float  # The fastest rate that a time step has to follow.
-    drive: Drive
+    drive: SmoothPieces
 
     @property
     def memory(self) -> float:
@@ -59,13 +59,16 @@ def pose(model: Model, grid: Grid, D: float, attractor: Attractor, others: list[
             "width there for a mesh to resolve. Drop that component, add noise to it, or use simulate."
         )
     length = np.minimum(widths.min(axis=0, where=resolvable, initial=np.inf), extent(grid) / 16)
-    strength = D * np.diagonal(flow.linearise(model, attractor.x[::8], attractor.t[::8]).diffusion.mean(axis=0))
+    strength = D * np.diagonal(linearise(model, attractor.x[::8], attractor.t[::8]).diffusion.mean(axis=0))
     rate = max(
         *(each.fastest_rate for each in (attractor, *others)),
         *(2 * np.pi / period for period in (model.period, attractor.period) if period is not None),
         *(strength / length**2),
     )
-    columns, drive = _constant_columns(model, grid), survey(model, grid, length[0])
+    low, high, _ = np.transpose(grid.axes)
+    columns, drive = _constant_columns(model, grid), smooth_pieces(model, np.linspace(low, high, 19)[1::2], 1 / length)
+    if len(drive.knots) > MOST_KNOTS:
+        raise ValueError("The drive has too many jumps or turns in a period for solve_fokker_planck. Use simulate.")
     return Problem(model, grid, D, attractor, others, columns, strength, length, float(rate), drive)
 
 
@@ -74,7 +77,7 @@ def _constant_columns(model: Model, grid: Grid) -> np.ndarray | None:
     low, high, _ = np.transpose(grid.axes)
     x = random.uniform(low, high, (_SAMPLES, model.dim))
     x[:2] = low + INSET * (high - low), high - INSET * (high - low)
-    local = flow.linearise(model, x)
+    local = linearise(model, x)
     for name, values in (("drift", local.drift), ("noise", local.diffusion)):
         finite = np.isfinite(values).reshape(_SAMPLES, -1).all(axis=1)
         if not finite.all():
@@ -84,7 +87,7 @@ def _constant_columns(model: Model, grid: Grid) -> np.ndarray | None:
             )
     a = local.diffusion
     rounding = 1e-12 * np.abs(a).max(axis=0)
-    later = flow.linearise(model, x, (model.period or 0.0) * random.random(_SAMPLES)).diffusion
+    later = linearise(model, x, (model.period or 0.0) * random.random(_SAMPLES)).diffusion
     if np.any(np.abs(later - a) > rounding):
         raise ValueError("solve_fokker_planck cannot take noise that depends on time. Use simulate.")
     if np.any(np.ptp(a, axis=0) > rounding):

@@ -6,11 +6,10 @@ import numpy as np
 from scipy import spatial
 from scipy.special import logsumexp
 
-from fmcjax._core.attractor import separation
-from fmcjax._core.basins import turns
 from fmcjax._fokker_planck.mesh import Mesh
 from fmcjax._fokker_planck.problem import Problem
 from fmcjax._fokker_planck.propagator import Propagator
+from fmcjax._problem.grid import separation, turns
 
 LEAST_DEPTH = 40.0
 _SETTLED = 1e-4  # The rms change in ln ρ, over the time in which a walker forgets, at which to stop.
@@ -37,7 +36,7 @@ def first_guess(problem: Problem, mesh: Mesh) -> np.ndarray:
     points = attractor.x
     if period is not None and attractor.kind == "orbit":
         points = points[np.abs(separation(attractor.t, np.zeros(1), np.array([period]))) <= attractor.t[1] / 2]
-    wraps = turns(problem.model, problem.grid)
+    wraps = turns(problem.model.dim, problem.grid)
     points = mesh.nodes.mean(axis=0) + separation(np.unique(points, axis=0), mesh.nodes.mean(axis=0), wraps)
     images = np.concatenate([points + sign * shift for shift in np.diag(wraps) for sign in (-1, 0, 1)])
     distance = spatial.KDTree(images / problem.length).query(mesh.nodes / problem.length)[0]

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from fmcjax._core.attractor import separation
-from fmcjax._core.basins import core_cells, turns
 from fmcjax._fokker_planck.mesh import Mesh
 from fmcjax._fokker_planck.problem import Problem
+from fmcjax._noiseless.basins import core_cells
+from fmcjax._problem.grid import separation, turns
 
 _BLUR = 0.4  # In units of the problem's `length`.
 _ABSORPTION = 12.0  # In units of its `rate`. Walkers then get as far into the blur as the wall it replaces.
@@ -37,7 +37,7 @@ def blurred_cores(problem: Problem, mesh: Mesh, dt: float) -> list[Sinks]:
     grid = problem.grid
     cores = np.array([core_cells(problem.model, grid, other, problem.D) for other in problem.others], float)
     cores = cores.reshape(len(cores), *grid.shape[: len(grid.axes)], grid.phases or 1)
-    for axis, turn in enumerate(turns(problem.model, grid)):
+    for axis, turn in enumerate(turns(problem.model.dim, grid)):
         offset = np.abs(separation(mesh.axes[axis][:, None], grid.centres[axis], turn))
         half, blur = grid.widths[axis] / 2, _BLUR * problem.length[axis]
         # Cut off, since even a Gaussian's tail would outweigh the true flux where the density is e¹⁰⁰⁰ times higher.

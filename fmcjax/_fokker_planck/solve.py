@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from fmcjax._core.attractor import Attractor
-from fmcjax._core.basins import core_cells, named_attractors, other_attractors
-from fmcjax._core.checks import positive_number, warn
-from fmcjax._core.grid import Grid
-from fmcjax._core.landscape import Landscape
-from fmcjax._core.model import Map, Model
-from fmcjax._core.problem import check_problem
 from fmcjax._fokker_planck.basin import basin_ends
 from fmcjax._fokker_planck.combine import combine, mean_over_phases
 from fmcjax._fokker_planck.problem import Problem, pose
 from fmcjax._fokker_planck.refine import TOLERANCE, Solution, refine
 from fmcjax._fokker_planck.roots import uncounted_root
+from fmcjax._noiseless.attractor import Attractor
+from fmcjax._noiseless.basins import core_cells, named_attractors, other_attractors
+from fmcjax._problem.consistency import check_problem
+from fmcjax._problem.grid import Grid
+from fmcjax._problem.model import Map, Model
+from fmcjax._results.landscape import Landscape
+from fmcjax._support.checks import positive_number, warn
 
 _HALO = 2.5  # Standard deviations from an absorbing attractor, within which the blur of its wall shows.
 _DISTORTING = 1e-3  # The share of walkers that an edge must take in a relaxation time to show in the density.

@@ -8,21 +8,21 @@ import jax
 import numpy as np
 from scipy import spatial
 
-from fmcjax._core.basins import named_attractors, other_attractors
-from fmcjax._core.checks import positive_number, warn, whole_number
-from fmcjax._core.grid import Grid
-from fmcjax._core.landscape import Landscape
-from fmcjax._core.model import Model
-from fmcjax._core.problem import check_problem
-from fmcjax._montecarlo import bins as binning
-from fmcjax._montecarlo.climb import Sampler
-from fmcjax._montecarlo.degenerate import at_noise
-from fmcjax._montecarlo.level_lines import check_rule, level_line_points
-from fmcjax._montecarlo.levels import GAP
-from fmcjax._montecarlo.plan import gaussian_terrain, make_plan
-from fmcjax._montecarlo.replicas import local_layout
+from fmcjax._montecarlo.climbing.climb import Sampler
+from fmcjax._montecarlo.climbing.next_level import GAP
+from fmcjax._montecarlo.climbing.replicas import local_layout
+from fmcjax._montecarlo.climbing.survey import sample_states
+from fmcjax._montecarlo.planning.plan import gaussian_terrain, make_plan
+from fmcjax._montecarlo.reinjection.level_lines import check_rule, level_line_points
 from fmcjax._montecarlo.settings import Settings, key_words
-from fmcjax._montecarlo.survey import sample_states
+from fmcjax._montecarlo.stage import bins as binning
+from fmcjax._noiseless.basins import named_attractors, other_attractors
+from fmcjax._noiseless.degenerate import at_noise
+from fmcjax._problem.consistency import check_problem
+from fmcjax._problem.grid import Grid
+from fmcjax._problem.model import Model
+from fmcjax._results.landscape import Landscape
+from fmcjax._support.checks import positive_number, warn, whole_number
 
 _STREAM = 3
 

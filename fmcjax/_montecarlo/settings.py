@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from fmcjax._core.checks import positive_number, whole_number
-from fmcjax._core.model import Map, System
+from fmcjax._problem.model import Map, System
+from fmcjax._support.checks import positive_number, whole_number
 
 LINE_RULES = ("analytic", "uniform", "reflect")
 _RULES = ("measured", *LINE_RULES, "none")

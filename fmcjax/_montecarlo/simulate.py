@@ -10,28 +10,28 @@ from typing import Any
 import jax
 import numpy as np
 
-from fmcjax._core.archive import check_writable
-from fmcjax._core.attractor import Attractor
-from fmcjax._core.basins import named_attractors, other_attractors
-from fmcjax._core.checks import is_traced, warn
-from fmcjax._core.grid import Grid
-from fmcjax._core.interrupts import heeding_ctrl_c
-from fmcjax._core.landscape import Landscape
-from fmcjax._core.model import Map, Model, System
-from fmcjax._core.precision import working_dtype, x64
-from fmcjax._core.problem import check_problem
-from fmcjax._montecarlo.campaign import Basin, Campaign
-from fmcjax._montecarlo.checkpoint import Checkpoint
-from fmcjax._montecarlo.choose_grid import choose_grid, first_guess
-from fmcjax._montecarlo.degenerate import at_noise
-from fmcjax._montecarlo.genealogy import check_paths, sample_paths
-from fmcjax._montecarlo.level_lines import check_rule
-from fmcjax._montecarlo.plan import check_size, float32_suffices, gaussian_terrain, make_plan
-from fmcjax._montecarlo.replicas import OnDevices, checked_devices, local_layout
-from fmcjax._montecarlo.result import landscape
-from fmcjax._montecarlo.sensitivities import scored_leaves
+from fmcjax._montecarlo.climbing.choose_grid import choose_grid, first_guess
+from fmcjax._montecarlo.climbing.replicas import OnDevices, checked_devices, local_layout
+from fmcjax._montecarlo.climbing.survey import survey
+from fmcjax._montecarlo.driver.checkpoint import Checkpoint
+from fmcjax._montecarlo.driver.result import landscape
+from fmcjax._montecarlo.driver.rounds import Basin, Campaign
+from fmcjax._montecarlo.driver.sensitivities import scored_leaves
+from fmcjax._montecarlo.paths.genealogy import check_paths, sample_paths
+from fmcjax._montecarlo.planning.plan import check_size, float32_suffices, gaussian_terrain, make_plan
+from fmcjax._montecarlo.reinjection.level_lines import check_rule
 from fmcjax._montecarlo.settings import Settings, checked_settings
-from fmcjax._montecarlo.survey import survey
+from fmcjax._noiseless.attractor import Attractor
+from fmcjax._noiseless.basins import named_attractors, other_attractors
+from fmcjax._noiseless.degenerate import at_noise
+from fmcjax._problem.consistency import check_problem
+from fmcjax._problem.grid import Grid
+from fmcjax._problem.model import Map, Model, System
+from fmcjax._results.archive import check_writable
+from fmcjax._results.landscape import Landscape
+from fmcjax._support.checks import is_traced, warn
+from fmcjax._support.interrupts import heeding_ctrl_c
+from fmcjax._support.precision import working_dtype, x64
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # In a notebook without widgets, tqdm complains and then works as text.

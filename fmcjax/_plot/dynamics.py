@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from fmcjax._core import flow
-from fmcjax._core.grid import Grid
-from fmcjax._core.landscape import Landscape
-from fmcjax._core.paths import PathEnsemble
-from fmcjax._core.section import Axis
 from fmcjax._plot import style as look
+from fmcjax._problem.evaluation import binned
+from fmcjax._problem.grid import Grid
+from fmcjax._results.landscape import Landscape
+from fmcjax._results.paths import PathEnsemble
+from fmcjax._results.section import Axis
 
 
 def prehistory(
@@ -55,7 +55,7 @@ def prehistory(
     known = t[np.isfinite(density).any(axis=1)]
     ax.set_xlim(known[0] - half_step, known[-1] + half_step)
     if ridge:
-        line = flow.binned(grid, ensemble.ridge())[:, axis]
+        line = binned(grid, ensemble.ridge())[:, axis]
         ax.plot(t, line, color=look.VERMILION, linewidth=1.4, path_effects=look.casing(1.4), label="ridge")
     look.label_axes(ax, look.TIME, look.axis_labels(grid)[axis])
     return ax

@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
-from fmcjax._core.checks import positive_number
-from fmcjax._core.comparison import Comparison
-from fmcjax._core.landscape import Landscape
-from fmcjax._core.section import interpolate
 from fmcjax._plot.style import BLACK, PHI, axes_or_new, draw_curve, draw_map, has_map, label_axes, require
 from fmcjax._plot.view import View
+from fmcjax._results.comparison import Comparison
+from fmcjax._results.landscape import Landscape
+from fmcjax._results.section import interpolate
+from fmcjax._support.checks import positive_number
 
 Shown = Sequence[int] | int | None
 Cuts = Mapping[int, float] | None

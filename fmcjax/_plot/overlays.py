@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from fmcjax._core import flow
-from fmcjax._core.checks import whole_number
-from fmcjax._core.landscape import Landscape
-from fmcjax._core.paths import PathEnsemble
-from fmcjax._core.problem import check_variables
 from fmcjax._plot import style as look
 from fmcjax._plot.view import View
+from fmcjax._problem.consistency import check_variables
+from fmcjax._problem.evaluation import binned
+from fmcjax._results.landscape import Landscape
+from fmcjax._results.paths import PathEnsemble
+from fmcjax._support.checks import whole_number
 
 
 def rays(theory: Any, ax: Axes | None = None, *, count: int = 60, **style: Any) -> Axes:
@@ -105,7 +105,7 @@ def _on_grid(states: np.ndarray, t: Any, on: Landscape, axes: Any) -> tuple[list
         raise ValueError("on must be a landscape with a map, of two axes. Leave it out to draw against time.")
     phase = np.asarray(t) % (on.period or 1.0)
     turns = [axis.high - axis.low if axis.wraps else np.inf for axis in view.axes]
-    lines = [np.column_stack([flow.binned(on.grid, x), phase])[:, view.shown] for x in states]
+    lines = [np.column_stack([binned(on.grid, x), phase])[:, view.shown] for x in states]
     return [_broken(line, turns) for line in lines], view.labels
 
 

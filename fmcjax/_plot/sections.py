@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from fmcjax._core.landscape import Landscape
-from fmcjax._core.section import field_axes, interpolate, section_points
 from fmcjax._plot.style import COLOURS, PHI, axes_or_new, axis_labels, draw_curve, label_axes, line_style, require
+from fmcjax._results.landscape import Landscape
+from fmcjax._results.section import field_axes, interpolate, section_points
 
 
 def section(

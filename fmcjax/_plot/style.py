@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.lines import Line2D
 
-from fmcjax._core.grid import Grid
-from fmcjax._core.section import Axis
+from fmcjax._problem.grid import Grid
+from fmcjax._results.section import Axis
 
 # Okabe and Ito's palette, which stays distinct under every common colour blindness.
 COLOURS = BLUE, VERMILION, GREEN, BLACK, PURPLE, ORANGE = (

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from fmcjax._core.grid import Grid
-from fmcjax._core.landscape import Landscape
-from fmcjax._core.section import check_time, field_axes, interpolate
 from fmcjax._plot.style import axis_labels
+from fmcjax._problem.grid import Grid
+from fmcjax._results.landscape import Landscape
+from fmcjax._results.section import check_time, field_axes, interpolate
 
 
 class View:

@@ -9,8 +9,8 @@ from scipy.linalg import eig, eigh_tridiagonal, expm
 from scipy.special import exprel
 
 import fmcjax as fmc
-from fmcjax._core.populations import log_populations
 from fmcjax._fokker_planck import refine
+from fmcjax._results.populations import log_populations
 
 ONE_WELL = fmc.Grid([(-2.0, 0.5, 50)])
 

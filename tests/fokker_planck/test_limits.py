@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import fmcjax as fmc
-from fmcjax._core.basins import named_attractors
-from fmcjax._core.precision import x64
 from fmcjax._fokker_planck import refine
 from fmcjax._fokker_planck.problem import pose
+from fmcjax._noiseless.basins import named_attractors
+from fmcjax._support.precision import x64
 
 WELL, LINE, PLANE = fmc.models.double_well(), fmc.Grid([(-1.8, 0.5, 23)]), fmc.Grid([(-1.0, 1.0, 10)] * 2)
 

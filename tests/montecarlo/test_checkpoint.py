@@ -14,8 +14,8 @@ import pytest
 from sampling import WELL, WELL_GRID, assert_matches, rms, simulate, well_density
 
 import fmcjax as fmc
-from fmcjax._core.archive import read_archive
-from fmcjax._montecarlo.climb import Sampler
+from fmcjax._montecarlo.climbing.climb import Sampler
+from fmcjax._results.archive import read_archive
 
 OPTIONS = {"tolerance": 0.025}
 # With "midway" the process kills itself half-way through writing its third checkpoint.

@@ -10,16 +10,16 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fmcjax as fmc
-from fmcjax._montecarlo import bins as binning
-from fmcjax._montecarlo import kicks
-from fmcjax._montecarlo.dynamics import step
-from fmcjax._montecarlo.kernel import BLOCK, Schedule, run_stage, shared_draws
-from fmcjax._montecarlo.pool import Pool, Walkers, record
-from fmcjax._montecarlo.replicas import CPU_OPTIONS
+from fmcjax._montecarlo.climbing.replicas import CPU_OPTIONS
 from fmcjax._montecarlo.settings import Settings
-from fmcjax._montecarlo.sines import with_polynomial_sines
-from fmcjax._montecarlo.start import first_replica, make_dynamics
-from fmcjax._montecarlo.zones import ABSORBING, BEYOND, INSIDE, Zones
+from fmcjax._montecarlo.stage import bins as binning
+from fmcjax._montecarlo.stage import kicks
+from fmcjax._montecarlo.stage.kernel import BLOCK, Schedule, run_stage, shared_draws
+from fmcjax._montecarlo.stage.levels import ABSORBING, BEYOND, INSIDE, Zones
+from fmcjax._montecarlo.stage.pool import Pool, Walkers, record
+from fmcjax._montecarlo.stage.scheme import step
+from fmcjax._montecarlo.stage.sines import with_polynomial_sines
+from fmcjax._montecarlo.stage.steps import first_replica, make_dynamics
 
 KEY = np.array([12345, 678], np.uint32)
 quick = settings(max_examples=25, deadline=None, derandomize=True)

@@ -11,8 +11,8 @@ import pytest
 from sampling import WELL, WELL_GRID, assert_matches, simulate, well_density
 
 import fmcjax as fmc
-from fmcjax._core.precision import x64
-from fmcjax._montecarlo import replicas
+from fmcjax._montecarlo.climbing import replicas
+from fmcjax._support.precision import x64
 
 X = WELL_GRID.centres[0]
 

@@ -1,0 +1,1 @@
+"""The `fmcjax` command, and what only it uses."""

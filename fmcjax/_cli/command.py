@@ -1,0 +1,175 @@
+"""The `fmcjax` command."""
+
+import argparse
+import ast
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jax
+
+import fmcjax as fmc
+from fmcjax._cli.model_source import find_model, ready_made
+from fmcjax._results.archive import atomic_file, check_writable, library_versions
+from fmcjax._support.interrupts import heeding_ctrl_c
+
+_FAILED, _BAD_INPUT, _NOT_CONVERGED, _INTERRUPTED = 1, 2, 3, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+        # argparse takes -1e-3 for an option before Python 3.13, and has no public way to say otherwise.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(_BAD_INPUT, f"fmcjax: error: {message}. See {self.prog} --help.\n")
+
+
+@heeding_ctrl_c
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and give its exit status."""
+    arguments = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            return arguments.action(arguments)
+    except KeyboardInterrupt:
+        resumable = getattr(arguments, "checkpoint", None) is not None
+        _say("interrupted." + " Run the same command again to resume." * resumable)
+        return _INTERRUPTED
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        _say(f"error: {str(error) or type(error).__name__}")
+        return _BAD_INPUT if isinstance(error, ValueError | TypeError) else _FAILED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="fmcjax", description="Rare fluctuations in noisy systems.")
+    parser.add_argument("--version", action="version", version=f"fmcjax {library_versions()['fmcjax']}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    summary = "compute a landscape by fast Monte Carlo"
+    statuses = "Exit status: 0 converged, 1 failed, 2 bad input, 3 saved but not converged, 130 interrupted."
+    run = commands.add_parser("run", help=summary, description=f"Compute Phi = -D ln rho. {statuses}")
+    run.set_defaults(action=_run)
+    add = run.add_argument
+    add(
+        "model",
+        metavar="MODEL",
+        help=f"{', '.join(ready_made())}, or file.py:name for a model or a function giving one",
+    )
+    add("--D", type=float, required=True, help="the noise intensity in dx = b dt + sqrt(2 D) sigma dW")
+    add("--out", metavar="FILE", help="save the result here, as .npz")
+    add("--plot", metavar="FILE", help="draw it here, as .png, .pdf or .svg")
+    add(
+        "--param",
+        type=_parameter,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="set a parameter; repeatable",
+    )
+    add(
+        "--axis",
+        type=float,
+        nargs=3,
+        action="append",
+        metavar=("LOW", "HIGH", "CELLS"),
+        help="one for each component of the state (default: a grid chosen for the model)",
+    )
+    add("--phases", type=int, metavar="N", help="cells in one period of the drive; needs --axis")
+    add("--periodic", type=int, action="append", default=[], metavar="AXIS", help="an --axis that wraps, from 0")
+    add("--phi-max", type=float, metavar="PHI", help="cover every cell up to this Phi (default: to the grid's edge)")
+    add("--tolerance", type=float, metavar="ERROR", help="the rms standard error in ln rho to reach")
+    add("--dt", type=float, help="the time step (default: from the model)")
+    add("--seed", type=int, default=0, help="of the random numbers (default: 0)")
+    add("--checkpoint", metavar="FILE", help="keep finished stages here, and resume from them")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+    summary = "draw the four figures of the fast Monte Carlo paper"
+    paper = commands.add_parser("paper", help=summary, description=f"{summary.capitalize()}.")
+    paper.set_defaults(action=_paper)
+    paper.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder, which is made if need be")
+    paper.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    return parser
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    _check_outputs(arguments)
+    if arguments.axis is None and (arguments.phases is not None or arguments.periodic):
+        raise ValueError("--phases and --periodic describe a grid of your own. Give --axis LOW HIGH CELLS too.")
+    if not 0 <= arguments.seed < 2**32:
+        raise ValueError(f"--seed must be from 0 to {2**32 - 1}, got {arguments.seed}.")
+    grid = arguments.axis and fmc.Grid(arguments.axis, phases=arguments.phases, periodic=arguments.periodic)
+    result = fmc.simulate(
+        find_model(arguments.model, dict(arguments.param)),
+        grid,
+        D=arguments.D,
+        key=jax.random.key(arguments.seed),
+        phi_max=arguments.phi_max,
+        dt=arguments.dt,
+        tolerance=arguments.tolerance,
+        checkpoint=arguments.checkpoint,
+        progress=not arguments.quiet,
+    )
+    if arguments.out is not None:
+        result.save(arguments.out)
+    if arguments.plot is not None:
+        _draw(result, arguments.plot)
+    if not arguments.quiet:
+        # A console that cannot show Φ is no reason to fail after the work is done.
+        encoding = sys.stdout.encoding or "utf-8"
+        print(repr(result).encode(encoding, "replace").decode(encoding))
+    if not result.converged:
+        _say("error: the result did not converge." + f" It is saved in {arguments.out}." * (arguments.out is not None))
+    return 0 if result.converged else _NOT_CONVERGED
+
+
+def _paper(arguments: argparse.Namespace) -> int:
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    check_writable(arguments.out / "figure")
+    from fmcjax._cli.paper import draw_figures  # It imports matplotlib, which is slow.
+
+    draw_figures(arguments.out, progress=not arguments.quiet)
+    return 0
+
+
+def _parameter(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), ast.literal_eval(value.strip())
+    except (SyntaxError, ValueError):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, such as A=0.2 or k=[1,2], got {text!r}") from None
+
+
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    paths = [path for path in (arguments.out, arguments.plot, arguments.checkpoint) if path is not None]
+    for path in paths:
+        check_writable(path)
+    if len({Path(path).resolve() for path in paths}) < len(paths):
+        raise ValueError("--out, --plot and --checkpoint must name different files.")
+    if arguments.plot is not None:
+        from matplotlib.backend_bases import FigureCanvasBase
+
+        if _picture_format(arguments.plot) not in FigureCanvasBase.get_supported_filetypes():
+            raise ValueError(f"--plot {arguments.plot} is in no known format. End it in .png, .pdf or .svg.")
+
+
+def _picture_format(path: str) -> str:
+    return Path(path).suffix.removeprefix(".").lower()
+
+
+def _draw(result: "fmc.Landscape", path: str) -> None:
+    from matplotlib.figure import Figure  # Without pyplot, no display is needed.
+
+    figure = Figure(figsize=(5.0, 3.75), layout="constrained")
+    result.plot(figure.add_subplot()).set_title(f"$D = {result.D:g}$" + ", not converged" * (not result.converged))
+    with atomic_file(path) as file:
+        figure.savefig(file, format=_picture_format(path), dpi=200)
+
+
+def _say(message: str) -> None:
+    print("fmcjax:", *message.split(), file=sys.stderr)

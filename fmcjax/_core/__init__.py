@@ -1,1 +1,0 @@
-"""What every solver shares: models, grids, attractors, landscapes and files."""

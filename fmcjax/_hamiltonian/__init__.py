@@ -1,1 +1,0 @@
-"""The Hamiltonian (WKB) theory: rays, optimal paths and rates."""

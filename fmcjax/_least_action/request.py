@@ -1,0 +1,88 @@
+"""What is asked of `optimal_path`, and the answer for concrete numbers."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fmcjax._least_action import scheme
+from fmcjax._least_action.extremal import UNREACHED, Extremal
+from fmcjax._least_action.origin import Origin
+from fmcjax._least_action.search import least_action
+from fmcjax._problem import equation
+from fmcjax._problem.consistency import check_problem
+from fmcjax._problem.model import System
+from fmcjax._results.optimal_path import OptimalPath
+from fmcjax._support.checks import is_traced, warn
+from fmcjax._support.precision import cast
+
+
+class Request(NamedTuple):
+    system: System
+    end: Any
+    t_end: Any
+
+
+def checked_request(system: Any, end: Any, t_end: Any) -> Request:
+    """The checks that need only shapes, and so work under `jit`."""
+    if not isinstance(system, System):
+        raise TypeError(f"model must be a Model or a Map, got {system!r}. Wrap a drift in Model(drift, start).")
+    if system.start.size > system.dim:
+        raise ValueError("start names several attractors, but a path leaves one. Give start a single row.")
+    if t_end is not None and system.period is None:
+        raise ValueError(
+            "t_end is the phase of a drive at arrival, but the model has no period. Leave it out: the path takes "
+            "whatever time makes its action least."
+        )
+    return Request(system, _numbers("end", end, (system.dim,)), _numbers("t_end", t_end, ()))
+
+
+def prepared(request: Request) -> tuple[Origin, np.ndarray | None, float | None]:
+    """The checks that need values. Like all that follows, it runs in `float64_on_host`."""
+    system, end, t_end = cast(request, np.float64)
+    for name, value in (("end", end), ("t_end", t_end), ("start", system.start), ("period", system.period)):
+        if value is not None and not np.isfinite(value).all():
+            raise ValueError(f"{name} must be finite, got {value.tolist()}.")
+    check_problem("optimal_path", system, None)
+    return Origin(system), end, None if t_end is None else float(t_end)
+
+
+def answer(request: Request) -> tuple[Origin, Extremal]:
+    """The least action, with a warning if it is in doubt."""
+    origin, end, t_end = prepared(request)
+    with np.errstate(all="ignore"):  # Guesses that run away are part of the search.
+        found = least_action(origin, end, t_end)
+    if found.doubt:
+        warn(f"The optimal path did not converge: {found.doubt}.")
+    return origin, found
+
+
+def described(origin: Origin, found: Extremal, t_end: Any) -> OptimalPath:
+    """The path as users see it, in NumPy arrays. It arrives at `t_end`, or else within one period after t = 0."""
+    path = found.path
+    arrival = float(t_end) if t_end is not None else path.t[-1] % origin.period if origin.period else 0.0
+    if origin.is_map:
+        control = np.pad(path.u, ((0, 1), (0, 0)))
+    else:
+        nodes = scheme.blocks(np.append(path.t, path.t[-1]), path.x, path.p)
+        control = np.concatenate([_control(origin.system, t, x, p) for t, _, x, p in nodes])[: len(path.t)]
+    t = path.t - path.t[-1] + arrival
+    action = np.nan if found.doubt == UNREACHED else found.action
+    return OptimalPath(action=action, t=t, x=path.x, momentum=path.p, control=control, converged=not found.doubt)
+
+
+@jax.jit
+def _control(system: System, t: jax.Array, x: jax.Array, p: jax.Array) -> jax.Array:
+    return jax.vmap(lambda t, x, p: 2 * p @ equation.noise_matrix(system, x, t))(t, x, p)
+
+
+def _numbers(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    if value is None:
+        return None
+    array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if array.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must hold real numbers, got {value!r}.")
+    if array.shape != shape and (array.shape, shape) != ((), (1,)):
+        raise ValueError(f"{name} must have shape {shape}, got {array.shape}. Use jax.vmap for several.")
+    return array.reshape(shape) * 1.0

@@ -1,0 +1,135 @@
+"""The search among local minima for the least action."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from fmcjax._least_action import limits
+from fmcjax._least_action.basin import Basin, Edge
+from fmcjax._least_action.extremal import FULL, ROUGH, UNREACHED, Extremal, relax
+from fmcjax._least_action.origin import COARSEST, Origin
+from fmcjax._least_action.pushes import cheapened, random_pushes
+from fmcjax._least_action.ramps import ramps
+from fmcjax._least_action.scheme import MOST_STEPS, Path
+
+_UNANIMOUS = 8  # If this many guesses all lead to one action, the rest are not tried.
+_FINALISTS = 4
+
+
+def least_action(origin: Origin, end: np.ndarray | None, t_end: float | None) -> Extremal:
+    """The best path to `end`, or out of the basin, that the search finds."""
+    if t_end is not None and origin.period is not None:
+        t_end %= origin.period
+    if end is None:
+        return best_of(origin, _escapes(origin, t_end or 0.0), free_phase=False)
+    guesses = (Extremal(ramp, end) for ramp in ramps(origin, end, t_end))
+    return best_of(origin, guesses, free_phase=origin.period is not None and t_end is None)
+
+
+def best_of(origin: Origin, guesses: Iterable[Extremal], free_phase: bool) -> Extremal:
+    """Take every guess to a rough minimum, and those that could still be least to the limit."""
+    rough: list[Extremal] = []
+    for tried, guess in enumerate(guesses, start=1):
+        if (found := _resolved(origin, relax(origin, guess, ROUGH))) is not None:
+            rough.append(found)
+        if tried == len(rough) == _UNANIMOUS and not origin.is_chaotic and len(_contenders(origin, rough, np.inf)) == 1:
+            break
+    if not rough:
+        raise ValueError(
+            "No path could be followed: every guess ran into states where the equation is not finite. Check drift and "
+            "noise between the attractor and the end."
+        )
+    rough = [limits.lengthened(origin, found, ROUGH) for found in _contenders(origin, rough, 0.1)]
+    finalists = []
+    for found in _contenders(origin, rough, 0.1):
+        found = relax(origin, found, FULL) or found.doubted("the path could not be followed")
+        if free_phase:
+            found = limits.at_best_phase(origin, found)
+        if found.across is None and (origin.is_map or origin.period):
+            found = limits.with_dwelling(origin, found)
+        finalists.append(found)
+    finalists = [limits.refined(origin, found) for found in _contenders(origin, finalists, 0.01)]
+    best = _contenders(origin, finalists, 0.0)[0]
+    if best.doubt:
+        return best
+    best = limits.lengthened(origin, limits.at_best_phase(origin, best) if free_phase else best, FULL)
+    if best.across is None or Basin(origin, best.path.h).ends_at(Edge(best.end, best.across), best.path.t[-1]):
+        return best
+    return best.doubted("the motion near the boundary is too slow to tell which states return; give end")
+
+
+def _contenders(origin: Origin, candidates: list[Extremal], margin: float) -> list[Extremal]:
+    """Those within `margin` of the least action, least first, without repeats."""
+    arrived = [found for found in candidates if found.doubt != UNREACHED]
+    if not arrived:
+        return [min(candidates, key=lambda found: float(origin.norm(found.path.x[-1] - found.end)))]
+    # Between equals, one that is free of doubt comes first.
+    ranked = sorted(arrived, key=lambda found: found.action * (1 + 2e-5 * bool(found.doubt)))
+    distinct = ranked[:1]
+    for found in ranked[1:]:
+        if (
+            (1 + 3e-5) * distinct[-1].action + origin.negligible_action
+            < found.action
+            <= (1 + margin) * ranked[0].action
+        ):
+            distinct.append(found)
+    return distinct[:_FINALISTS]
+
+
+def _resolved(origin: Origin, found: Extremal | None) -> Extremal | None:
+    """A minimiser would exploit a time step that is too long for where it has gone."""
+    for _ in range(4):
+        if found is None or _is_resolved(origin, found.path):
+            return found
+        found = limits.halved(origin, found)
+    return None
+
+
+def _is_resolved(origin: Origin, path: Path) -> bool:
+    return path.h * origin.fastest_rate(path.x, path.t) <= COARSEST
+
+
+def _escapes(origin: Origin, phase: float) -> list[Extremal]:
+    """The cheapest pushes to each part of the boundary, continued along it."""
+    random, h = np.random.default_rng(0), origin.time_step()
+    for _ in range(4):
+        basin = Basin(origin, h)
+        # Where a chaotic attractor is left matters, so it needs many more starts.
+        batches = [random_pushes(basin, phase, random) for _ in range(8 if origin.is_chaotic else 1)]
+        if not any(batches):
+            break
+        real = [pushes for pushes in batches if pushes and any(_is_resolved(origin, p) for p, _ in pushes.guesses())]
+        pushed = sorted((guess for pushes in real for guess in cheapened(pushes).guesses()), key=lambda g: g[0].action)
+        if pushed and _is_resolved(origin, pushed[0][0]):
+            guesses = [continued(origin, path, edge, phase) for path, edge in _varied(origin, pushed)]
+            if any(guesses):
+                return [guess for guess in guesses if guess is not None]
+        # What escaped may have been only the integrator, where the time step was too long for it.
+        h /= 3
+        if origin.is_map or 30 * origin.relaxation_time > MOST_STEPS * h:
+            break
+    raise ValueError(
+        f"No way out of the basin of {origin.attractor} was found: after every force that was tried, the system "
+        "returned. If it is the only attractor, give end for the path to a point."
+    )
+
+
+def continued(origin: Origin, path: Path, edge: Edge, phase: float) -> Extremal | None:
+    """A guess that has reached the boundary, taken along it until the drive is at `phase`."""
+    guess = limits.along_boundary(origin, Extremal(path, *edge), 8 * origin.relaxation_time + (origin.period or 0.0))
+    if guess is None or origin.period is None:
+        return guess
+    path = guess.path
+    keep = len(path.u) - round((path.t[-1] - phase) / path.h) % origin.steps(0.0, path.h)
+    trimmed = Path.guess(path.t[: keep + 1], path.x[: keep + 1], path.u[:keep], path.lag)
+    return Extremal(trimmed, trimmed.x[-1], guess.across)
+
+
+def _varied(origin: Origin, pushed: list[tuple[Path, Edge]]) -> list[tuple[Path, Edge]]:
+    """A few of the cheapest pushes, and the cheapest of those that reach the boundary somewhere else."""
+    chosen = pushed[: 12 if origin.is_chaotic else 3]
+    for path, edge in pushed[len(chosen) :]:
+        elsewhere = all(origin.norm(edge.x - other.x) > 0.25 * origin.norm(other.across) for _, other in chosen)
+        if elsewhere and path.action < 2 * pushed[0][0].action and _is_resolved(origin, path):
+            chosen.append((path, edge))
+    return chosen[: 16 if origin.is_chaotic else 7]

@@ -1,0 +1,1 @@
+"""Whole trajectories, joined across the stages."""

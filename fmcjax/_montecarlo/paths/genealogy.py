@@ -1,0 +1,149 @@
+"""Whole trajectories, joined across the stages.
+
+A climb of its own notes, for each state in each pool, which state of the pool before it began from, and which
+walker carried it during which steps. Nothing else is stored: kicks are addressed by step and walker, so the chosen
+lines of descent can be played again.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from fmcjax._montecarlo.climbing.climb import Climb, Sampler
+from fmcjax._montecarlo.climbing.survey import sample_states
+from fmcjax._montecarlo.driver.estimate import exits
+from fmcjax._montecarlo.paths.replay import Segments, replay
+from fmcjax._montecarlo.stage import bins as binning
+from fmcjax._montecarlo.stage.kernel import shared_draws
+from fmcjax._montecarlo.stage.pool import Pool
+from fmcjax._noiseless.attractor import Attractor
+from fmcjax._problem.model import Map, System, traced_shape
+from fmcjax._results.landscape import Landscape
+from fmcjax._support.checks import whole_number
+from fmcjax._support.precision import cast
+
+_STREAM = 2
+_MOST_PATHS = 2**15
+_STEPS_A_WALKER = 1024
+
+
+class Generation(NamedTuple):
+    """Some of the states in one replica's pool, and how each came about."""
+
+    x: np.ndarray
+    t: np.ndarray
+    parent: np.ndarray  # Its row in the generation before.
+    walker: np.ndarray
+    born: np.ndarray
+    end: np.ndarray
+    key: np.ndarray
+
+    def rows(self, index: np.ndarray) -> "Generation":
+        return Generation(*(column[index] for column in self))
+
+
+def check_paths(system: System, attractor: Attractor, paths: Any, target: Callable[..., Any] | None) -> int | None:
+    if paths is None:
+        if target is not None:
+            raise ValueError("paths_to says where paths end, so also say how many: paths=256, for example.")
+        return None
+    count = whole_number("paths", paths)
+    if count > _MOST_PATHS:
+        raise ValueError(f"paths can be at most {_MOST_PATHS}, got {count}. Repeat the run with other keys for more.")
+    if isinstance(system, Map):
+        raise ValueError("paths needs a Model, since a Map's kicks are tilted. optimal_path gives a Map's likeliest.")
+    if target is not None:
+        if traced_shape("paths_to", "(x, t)", target, np.zeros(system.dim), 0.0) != ():
+            raise ValueError("paths_to must return one truth value, such as x[0] > 0, and not an array.")
+        if np.any(jax.jit(jax.vmap(target))(attractor.x, attractor.t % (system.period or 1.0))):
+            raise ValueError(f"paths_to is already true on {attractor}. Give a region away from it.")
+    return count
+
+
+def sample_paths(
+    main: Sampler, result: Landscape, count: int, target: Callable[..., Any] | None, on_stage: Callable[[], object]
+) -> tuple[Landscape, tuple[str, ...]]:
+    """The result with its paths, and any reasons to doubt them."""
+    settings = dataclasses.replace(main.settings, reinjection="measured", margin=0.0, scored=())
+    stream = (main.stream[0], _STREAM)
+    sampler = Sampler(main.system, main.attractor, settings, main.plan, main.layout, stream, traced=True, target=target)
+    climb, lines = _climb_to_target(sampler, count, on_stage)
+    steps = (result.steps or 0) + climb.steps
+    share = -(-count // settings.replicas)
+    if climb.trouble or not any(len(line[-1].x) for line in lines):
+        doubt = f"No paths were found. {climb.trouble or 'No walker can reach their target within the grid.'}"
+        return dataclasses.replace(result, steps=steps, converged=False, messages=(doubt, *result.messages)), (doubt,)
+
+    chosen, random = [], np.random.default_rng(sampler.keys(climb).ravel())
+    for line in lines:
+        chosen.append(random.permutation(len(line[-1].x))[:share])
+    replica = np.repeat(np.arange(len(lines)), [len(rows) for rows in chosen])
+    weights = softmax(np.asarray(climb.ladder.log_weight, float)[replica] - np.log(np.bincount(replica)[replica]))
+    stages: list[Segments] = []
+    for age in range(len(lines[0]) - 1, 0, -1):
+        ends = [line[age].rows(rows) for line, rows in zip(lines, chosen, strict=True)]
+        chosen = [end.parent for end in ends]
+        starts = [line[age - 1].rows(rows) for line, rows in zip(lines, chosen, strict=True)]
+        start, end = (Generation(*map(np.concatenate, zip(*part, strict=True))) for part in (starts, ends))
+        stages.insert(0, Segments(start.x, start.t, end.x, end.t, end.key, end.walker, end.born, end.end - end.born))
+    paths = replay(sampler, stages, weights, replica)
+    paths = dataclasses.replace(
+        paths,
+        **jax.device_put(
+            cast({n: v for n, v in vars(paths).items() if isinstance(v, np.ndarray)}, result.log_density.dtype)
+        ),
+    )
+    doubts = () if paths.converged else ("Some paths have gaps: the motion is too chaotic to be played again exactly.",)
+    return dataclasses.replace(result, paths=paths, steps=steps, messages=(*doubts, *result.messages)), doubts
+
+
+def _climb_to_target(
+    sampler: Sampler, count: int, on_stage: Callable[[], object]
+) -> tuple[Climb, list[list[Generation]]]:
+    """Climb until the target is as likely as a cell on the next level, then make arriving the only way to cross."""
+    arrived = np.arange(sampler.bins.size) == binning.ARRIVED
+    target = exits(sampler.plan) >= 0 if sampler.bins.target is None else arrived
+    sampler.eligible = sampler.eligible & ~target
+    climb = sampler.begin(0, _STEPS_A_WALKER * sampler.settings.usual_walkers)
+    lines = [[_generation(sampler, replica.pool, np.zeros(2), 1)] for replica in sampler.layout.fetch(climb.replicas)]
+    last = False
+    while not last:
+        climb, level = sampler.look_ahead(climb)
+        if climb.trouble:
+            break
+        effort, log_chance = sampler.stage_effort(climb), logsumexp(-climb.depth[target])
+        last = -log_chance <= level or climb.exhausted
+        if last and log_chance > -np.inf:
+            needed = 8 * count * math.exp(sampler.log_mass_outside(climb) - log_chance)
+            effort, level = max(effort, min(needed, 32 * effort)), np.inf
+        keys, climb = sampler.keys(climb), sampler.rise(climb, level, effort)
+        for line, replica, key in zip(lines, sampler.layout.fetch(climb.replicas), keys, strict=True):
+            line.append(_generation(sampler, replica.pool, key, len(line[-1].x)))
+            _prune(line)
+        on_stage()
+    return climb, lines
+
+
+def _generation(sampler: Sampler, pool: Pool, key: np.ndarray, parents: int) -> Generation:
+    size = int(pool.size)
+    end, walker, born = (column[:size] for column in (*pool.address, pool.states.born))
+    offsets = np.asarray(_shared_draws(key.astype(np.uint32), pool.states.born, np.int32(parents))[0])[:size]
+    x, t = sample_states(sampler, pool.states, np.arange(size))
+    return Generation(x, t, (offsets + walker) % max(parents, 1), walker, born, end, np.broadcast_to(key, (size, 2)))
+
+
+_shared_draws = jax.jit(shared_draws)
+
+
+def _prune(line: list[Generation]) -> None:
+    """Forget the states that have no descendants left. Few survive, so the memory stays that of a few pools."""
+    for age in range(len(line) - 1, 0, -1):
+        kept, parent = np.unique(line[age].parent, return_inverse=True)
+        if len(kept) == len(line[age - 1].x):
+            break
+        line[age], line[age - 1] = line[age]._replace(parent=parent), line[age - 1].rows(kept)

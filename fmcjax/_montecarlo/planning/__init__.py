@@ -1,0 +1,1 @@
+"""What is decided before any walker moves: the time step, the cells and the precision."""

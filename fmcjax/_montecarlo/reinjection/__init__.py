@@ -1,0 +1,1 @@
+"""How each stage's pool is filled: by measurement, by the paper's rules, or by a map's tilted kicks."""

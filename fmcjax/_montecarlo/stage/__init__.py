@@ -1,0 +1,1 @@
+"""One stage, pure and jitted. The kernel is built from a scheme, bins, levels and an arrival."""

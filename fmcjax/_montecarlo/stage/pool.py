@@ -1,0 +1,112 @@
+"""The reinjection location probability, as a pool of the states in which walkers crossed a level.
+
+A pool holds whole states, with their phase, velocity and hidden variables, so reinjecting from it is exact for the
+discretised process and leaves no artefact at the boundary.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fmcjax._montecarlo.stage import kicks
+from fmcjax._montecarlo.stage.fusion import gather, index_once
+from fmcjax._montecarlo.stage.levels import FLAG_BITS
+from fmcjax._montecarlo.stage.scheme import State
+
+
+class Walkers(NamedTuple):
+    """States along the last axis of every array."""
+
+    x: State
+    tick: Any
+    code: Any  # The bin, shifted left by FLAG_BITS, and the flags.
+    score: tuple[Array, ...] = ()
+    born: Any = None  # The step at which the excursion began; carried only for paths.
+
+    @property
+    def number(self) -> int:
+        return self.code.shape[-1]
+
+    @property
+    def bin(self) -> Any:
+        return self.code >> FLAG_BITS
+
+    def take(self, index: Array) -> "Walkers":
+        return jax.tree.map(lambda leaf: gather(leaf, index), self)
+
+
+class Pool(NamedTuple):
+    """A uniform sample of the `seen` crossings of a level: all of them, while they fit."""
+
+    states: Walkers
+    seen: Any
+    address: Any = None  # The step and the walker of each crossing; kept only for paths.
+
+    @property
+    def size(self) -> Array:
+        return self.seen.clip(max=self.states.number)
+
+
+def choose(condition: Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def empty_like(pool: Pool) -> Pool:
+    blank = jax.tree.map(jnp.zeros_like, pool.states)
+    return Pool(blank, jnp.int32(0), None if blank.born is None else (blank.code, blank.code))
+
+
+def record(pool: Pool, trail: Walkers, chosen: Array, first_step: Array, key: Array) -> Pool:
+    """Add some steps of a block to the pool, by reservoir sampling once it is full.
+
+    `trail` has the block's steps on its first axis, and `chosen` has one bit a step for each walker. Few steps are
+    chosen, so they are looked up, and only they are copied.
+    """
+    width, capacity = trail.number, pool.states.number
+    each = lax.population_count(chosen).astype(jnp.int32)
+    ends = jnp.cumsum(each, dtype=jnp.int32)
+    batch, total = -(-width // 2), ends[-1]
+    tickets = _tickets(ends - each, len(trail.code), batch)
+    steps = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1), trail)
+
+    def copy_batch(count: Array, stored: Any) -> Any:
+        rank = count * batch + jnp.arange(batch, dtype=jnp.int32)
+        ticket = lax.dynamic_slice_in_dim(tickets, count * batch, batch, allow_negative_indices=False)
+        owner = ticket >> 5
+        row = _nth_set_bit(gather(chosen, owner), ticket & 31)
+        entries = steps.take(index_once(row * width + owner))
+        number = pool.seen + rank
+        lottery = kicks.uniform(kicks.random_words(key, number, kicks.LOTTERY)[0]) * (number + 1).astype(jnp.float32)
+        slot = jnp.where(number < capacity, number, jnp.minimum(lottery, capacity).astype(jnp.int32))
+        slot = index_once(jnp.where(rank < total, slot, capacity))
+        address = None if pool.address is None else (first_step + row, owner)
+        return jax.tree.map(
+            lambda old, new: old.at[..., slot].set(new, mode="drop", wrap_negative_indices=False),
+            stored,
+            (entries, address),
+        )
+
+    states, address = lax.fori_loop(jnp.int32(0), -(-total // batch), copy_batch, (pool.states, pool.address))
+    return Pool(states, pool.seen + total, address)
+
+
+def _tickets(starts: Array, bits: int, padding: int) -> Array:
+    """`32 walker + n` for the `n`-th chosen step of each walker, in order, given where each walker's begin.
+
+    Each walker writes 32 tickets, and the next one's overwrite those that it does not need.
+    """
+    written = jnp.arange(len(starts) * bits, dtype=jnp.int32).reshape(-1, bits)
+    windows = lax.ScatterDimensionNumbers((1,), (), (0,))
+    blank = jnp.zeros(written.size + padding, jnp.int32)
+    return lax.scatter_max(blank, starts[:, None], written, windows, mode="promise_in_bounds")
+
+
+def _nth_set_bit(word: Array, n: Array) -> Array:
+    """The position of the `n`-th set bit, counted from zero and from the low end, by bisection."""
+    position = jnp.zeros_like(word)
+    for span in (16, 8, 4, 2, 1):
+        below = lax.population_count(word & ((jnp.uint32(1) << (position + span)) - 1)).astype(jnp.int32)
+        position += jnp.where(below <= n, jnp.uint32(span), jnp.uint32(0))
+    return position.astype(jnp.int32)

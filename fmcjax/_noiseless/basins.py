@@ -1,0 +1,148 @@
+"""Which attractors a grid holds, and the cells that count as having reached it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage, spatial
+
+from fmcjax._noiseless.attractor import Attractor, UnsettledError, find_attractor
+from fmcjax._noiseless.settling import PROBES, settled
+from fmcjax._problem.evaluation import BATCH, binned, contains, linearise
+from fmcjax._problem.grid import Grid, periods, separation, turns
+from fmcjax._problem.model import System
+
+_MOST_FOLLOWED = 24
+
+
+def named_attractors(system: System, grid: Grid | None = None) -> list[Attractor]:
+    """One attractor for each row of `start`. They must differ, and lie in the grid."""
+    found: list[Attractor] = []
+    for row, start in enumerate(np.atleast_2d(np.asarray(system.start, float))):
+        if grid is not None and not contains(grid, start[None])[0]:
+            raise ValueError(f"start={start.tolist()} lies outside {grid}. Move start, or widen the grid.")
+        attractor = find_attractor(system, start, turns(system.dim, grid))
+        if grid is not None and not contains(grid, attractor.x).all():
+            raise ValueError(
+                f"start={start.tolist()} is in no basin inside the grid: without noise it goes to {attractor}, "
+                f"which {grid} does not hold. Move start, or widen the grid."
+            )
+        for earlier, other in enumerate(found):
+            if coincide(system, grid, attractor, other):
+                raise ValueError(
+                    f"Rows {earlier} and {row} of start lie in one basin, that of {other}. Give one row for each "
+                    "attractor."
+                )
+        found.append(attractor)
+    return found
+
+
+def other_attractors(
+    system: System, grid: Grid, known: list[Attractor], probes: np.ndarray | None = None, t: float = 0.0
+) -> list[Attractor]:
+    """The attractors in the grid that are not `known`, found by flowing `probes` from time `t` without noise.
+
+    The probes default to points all over the grid. Where the grid bins `coordinates` they can only be scattered
+    around the known attractors, and may miss one.
+    """
+    given = probes is not None
+    probes = _spread_out(system, grid, known) if probes is None else np.resize(probes, (PROBES, system.dim))
+    if system.dim > 8 and not given:  # No number of probes would fill such a space, and each costs more.
+        probes = probes.reshape(-1, 8, system.dim)[:, :2].reshape(-1, system.dim)
+    ends = settled(system, probes, t, known)
+    # A probe that never moved lies where there is no force, which is not an attractor.
+    ends = ends[np.isfinite(ends).all(axis=1) & (given | np.any(ends != probes, axis=1))]
+    ends = ends[contains(grid, ends)] if len(ends) else ends
+    if grid.coordinates is None:
+        ends = binned(grid, ends)  # This unwinds any angles.
+    wraps, scale = (
+        turns(system.dim, grid),
+        0.02 * np.ptp(np.concatenate([probes, *(a.x for a in known)]), axis=0) + 1e-300,
+    )
+    found = list(known)
+    for attractor in known:
+        ends = ends[~_near(system, ends, attractor, wraps, scale)]
+    for _ in range(_MOST_FOLLOWED):
+        if len(ends) == 0:
+            break
+        end, ends = ends[0], ends[1:]
+        ends = ends[np.any(np.abs(separation(ends, end, wraps)) > scale, axis=1)]
+        try:
+            attractor = find_attractor(system, end, wraps)
+        except UnsettledError:  # The other probes would take as long, to as little purpose.
+            break
+        except ValueError:  # The probe sat on a boundary, or was on its way out.
+            continue
+        ends = ends[~_near(system, ends, attractor, wraps, scale)]
+        if contains(grid, attractor.x).all() and not any(coincide(system, grid, attractor, a) for a in found):
+            found.append(attractor)
+    return found[len(known) :]
+
+
+def core_cells(system: System, grid: Grid, attractor: Attractor, D: float) -> np.ndarray:
+    """The cells within one standard deviation of an attractor. A walker that enters one has reached it."""
+    low, _, cells = np.transpose(grid.axes)
+    values = binned(grid, attractor.x)
+    index = list(np.clip((values - low) / grid.widths, 0, cells - 1).astype(int).T)
+    radius = binned_spread(grid, attractor, D)
+    sampling = list(grid.widths / np.maximum(radius, 1e-3 * grid.widths))
+    if grid.phases is not None:
+        index.append((attractor.t / system.period * grid.phases).astype(int) % grid.phases)
+        sampling.append(max(2.0 * len(attractor.t) / grid.phases, 2.0) if grid.phases <= 256 else 256 / grid.phases)
+    visited = np.zeros(grid.shape, bool)
+    visited[tuple(index)] = True
+    margins = [(n // 2,) * 2 if axis in grid.periodic else (0, 0) for axis, n in enumerate(grid.shape)]
+    near = ndimage.distance_transform_edt(~np.pad(visited, margins, mode="wrap"), sampling) <= 1
+    return near[tuple(slice(first, first + n) for (first, _), n in zip(margins, grid.shape, strict=True))]
+
+
+def binned_spread(grid: Grid, attractor: Attractor, D: float) -> np.ndarray:
+    """The typical standard deviation of each of the grid's variables around an attractor."""
+    if grid.coordinates is None:
+        return attractor.spread * np.sqrt(D)
+    offsets = np.random.default_rng(0).standard_normal(attractor.x.shape) * attractor.spread * np.sqrt(D)
+    return separation(binned(grid, attractor.x + offsets), binned(grid, attractor.x), periods(grid)).std(axis=0)
+
+
+def coincide(system: System, grid: Grid | None, a: Attractor, b: Attractor) -> bool:
+    both = np.concatenate([a.x, b.x])
+    size = np.maximum(np.ptp(a.x, axis=0), np.ptp(b.x, axis=0))
+    if a.kind == b.kind == "irregular":
+        return bool(np.all(np.ptp(both, axis=0) <= 1.2 * size + 1e-6 * size.max()))
+    between = np.linspace(a.x[0], b.x[0], BATCH)[1:-1]
+    if a.kind == b.kind == "point" and not linearise(system, between).drift.any():
+        return True  # Two places on one flat floor.
+    if grid is not None and grid.coordinates is None:  # Its cells give each component a scale in its own units.
+        rounding = 1e-3 * grid.widths
+    else:
+        rounding = 1e-6 * size.max() + 1e-9 * max(np.abs(both).max(), np.abs(np.asarray(system.start)).max()) + 1e-300
+    return bool(_near(system, a.x[:1], b, turns(system.dim, grid), 0.02 * size + rounding)[0])
+
+
+def _near(system: System, x: np.ndarray, attractor: Attractor, wraps: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Which of the states `x`, at phase zero of any drive, lie on an attractor to within `scale`."""
+    points = attractor.x
+    if system.period is not None and attractor.kind == "orbit":
+        phase = attractor.t / system.period
+        points = points[np.abs(phase - np.round(phase)) <= phase[1] / 2]
+    # A periodic box far larger than the data is how the tree is told that an axis does not wrap.
+    offset = np.where(wraps > 0, 0.0, points[0] - 1e9 * scale)
+    box = np.where(wraps > 0, wraps / scale, 4e9)
+    tree = spatial.KDTree((points - offset) / scale % box % box, boxsize=box)
+    # The samples of a strange attractor leave gaps, which are no sign of being off it.
+    reach = max(tree.query(tree.data, k=[2], p=np.inf)[0].max(), 1) if attractor.kind == "irregular" else 1
+    return tree.query((x - offset) / scale % box % box, p=np.inf)[0] <= reach
+
+
+def _spread_out(system: System, grid: Grid, known: Sequence[Attractor]) -> np.ndarray:
+    random = np.random.default_rng(0)
+    if grid.coordinates is None:
+        low, high, _ = np.transpose(grid.axes)
+        strata = np.array([random.permutation(PROBES) for _ in low]).T + random.random((PROBES, len(low)))
+        return low + (high - low) * strata / PROBES
+    attractor = known[0]
+    low, high, _ = np.transpose(grid.axes)
+    size = np.abs(attractor.x).max() + np.ptp(attractor.x, axis=0).max() or (high - low).max()
+    # Half move every component alike, since coupled units tend to switch together.
+    directions = random.standard_normal((PROBES, system.dim))
+    directions[::2] = directions[::2, :1] + 0.1 * directions[::2]
+    return attractor.x[:: len(attractor.x) // PROBES] + size * np.geomspace(0.1, 3, PROBES)[:, None] * directions

@@ -1,0 +1,55 @@
+"""The motion without noise, by Runge and Kutta's rule or by iterating a map."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fmcjax._problem import equation
+from fmcjax._problem.evaluation import quick_jit
+from fmcjax._problem.model import Map, System
+from fmcjax._support.precision import float64_on_host
+
+
+def runge_kutta(field: Callable[[Array, Array], Array], y: Array, h: float | Array, compact: bool = False) -> Array:
+    """One classical step of `ẏ = field(y, share of the step gone)`. `compact` compiles `field` once, not four times."""
+
+    def stage(carried: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
+        (slope, total), (share, weight) = carried, row
+        slope = field(y + share * h * slope, share)
+        return (slope, total + weight * slope), None
+
+    zero, stages = jnp.zeros_like(y), jnp.array([[0, 1], [0.5, 2], [0.5, 2], [1, 1]], y.dtype)
+    return y + h / 6 * lax.scan(stage, (zero, zero), stages, unroll=not compact)[0][1]
+
+
+def time_in_step(t: Array, h: Array, share: Array) -> Array:
+    """Times just inside the step keep its order where a drive jumps at either end."""
+    return t + jnp.clip(share, 1e-4, 1 - 1e-4) * h
+
+
+def trajectories(system: System, x: np.ndarray, t: float, h: float, records: int, stride: int = 1) -> np.ndarray:
+    """States of shape `(records, n, dim)` after every `stride` steps of length `h`, or iterates."""
+    with float64_on_host():
+        return np.asarray(_trajectories(system._bare(), np.asarray(x, float), float(t), float(h), stride, records))
+
+
+def _step(system: System, t: Array, h: Array, x: Array) -> Array:
+    if isinstance(system, Map):
+        return equation.drift(system, x, t)
+    return runge_kutta(lambda y, share: equation.drift(system, y, time_in_step(t, h, share)), x, h)
+
+
+@functools.partial(quick_jit, static_argnames="records")
+def _trajectories(system: System, x: Array, t: Array, h: Array, stride: Array, records: int) -> Array:
+    def step(count: Array, y: Array) -> Array:
+        return jax.vmap(functools.partial(_step, system, t + count * h, h))(y)
+
+    def record(y: Array, index: Array) -> tuple[Array, Array]:
+        y = lax.fori_loop(index * stride, (index + 1) * stride, step, y)
+        return y, y
+
+    return lax.scan(record, x, jnp.arange(records))[1]

@@ -1,0 +1,74 @@
+"""Follow states without noise to where they settle. Every solver asks this here."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.special import softmax
+
+from fmcjax._noiseless import flow
+from fmcjax._noiseless.attractor import Attractor
+from fmcjax._problem.evaluation import linearise
+from fmcjax._problem.grid import Grid, separation, turns
+from fmcjax._problem.model import Map, System
+
+PROBES = 256
+_LEG = 512  # Steps between looks at the states.
+
+Legs = Iterator[tuple[np.ndarray, float]]
+
+
+def coasting(system: System, x: np.ndarray, t: float, end: float, rate: float, most_steps: int) -> Legs:
+    """The states and their time, leg by leg until `end`. The steps resolve `rate`, and every state that is finite."""
+    count, x = len(x), np.resize(x, (max(PROBES, 1 << (len(x) - 1).bit_length()), system.dim))
+    for _ in range(most_steps // _LEG):
+        h, steps = 1.0, _LEG
+        if not isinstance(system, Map):
+            rates = linearise(system, x[: count : -(-count // (PROBES if system.dim <= 8 else 16))], t).rates
+            longest = min(0.5 / (max(np.nan_to_num(rates, posinf=0).max(), rate) or 1), (system.period or np.inf) / 16)
+            steps = int(min(np.ceil((end - t) / longest), _LEG))
+            h = min(longest, (end - t) / steps)
+        x, t = flow.trajectories(system, x, t, h, 1, steps)[0], t + steps * h
+        yield x[:count], t
+        if t > end - h / 2:
+            return
+
+
+def returned(legs: Legs, distance: Callable[[np.ndarray, float], np.ndarray], near: np.ndarray | float) -> np.ndarray:
+    """The leg, counted from 1, on which each state came within a `distance` of `near`; 0 if it never did."""
+    arrival: np.ndarray = np.zeros((), int)
+    for leg, (x, t) in enumerate(legs, start=1):
+        with np.errstate(invalid="ignore", over="ignore"):
+            away = distance(x, t)
+        arrival = np.where((away <= near) & (arrival == 0), leg, arrival)
+        if np.all((arrival > 0) | ~np.isfinite(away)):
+            break
+    return arrival
+
+
+def settled(system: System, x: np.ndarray, t: float, known: list[Attractor]) -> np.ndarray:
+    """The states some relaxation times later, at phase zero of any drive."""
+    rate = max(attractor.fastest_rate for attractor in known)
+    end = t + (2048 if isinstance(system, Map) else min(20 * max(a.relaxation_time for a in known), 2048 / (rate or 1)))
+    end = end if system.period is None else system.period * np.ceil(end / system.period)
+    *_, (ends, _) = coasting(system, x, t, end, rate, 2**14)
+    return ends
+
+
+def returning(system: System, grid: Grid | None, attractor: Attractor, D: float, x: np.ndarray, t: float) -> np.ndarray:
+    """Which of the states `x` at time `t` flow back to within two standard deviations of the attractor."""
+    wraps = turns(system.dim, grid)
+    spacing = np.abs(np.diff(attractor.x, axis=0)).max(axis=0) if attractor.kind != "irregular" else 0
+    scale = attractor.spread * np.sqrt(D) + spacing * (not isinstance(system, Map))
+    scale = np.maximum(scale + 0.05 * np.ptp(attractor.x, axis=0) * (attractor.kind == "irregular"), 1e-3 * scale.max())
+    samples = np.unique(attractor.x, axis=0)
+
+    def distance(states: np.ndarray, _: float) -> np.ndarray:
+        return np.array([np.abs(separation(samples, y, wraps) / scale).max(axis=1).min() for y in states])
+
+    legs = coasting(system, x, t, t + 40 * attractor.relaxation_time, attractor.fastest_rate, 40 * 1024)
+    return returned(legs, distance, 2.0) > 0
+
+
+def typical_rows(log_weights: np.ndarray, count: int) -> np.ndarray:
+    """Rows at even quantiles of the weights: where a flux leaves, to ask whether it would return."""
+    return np.searchsorted(np.cumsum(softmax(log_weights.astype(float))), (np.arange(count) + 0.5) / count)

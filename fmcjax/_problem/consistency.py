@@ -1,0 +1,125 @@
+"""Checks that a model and a grid describe one problem. Every solver starts with them."""
+
+import contextlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from fmcjax._problem.evaluation import linearise
+from fmcjax._problem.grid import Grid, SavedCoordinates, turns
+from fmcjax._problem.model import Map, System, traced_shape
+from fmcjax._support.checks import is_traced
+
+_SAMPLES = 64
+
+
+def check_problem(solver: str, system: Any, grid: Any) -> None:
+    """Raise an error that names the cause, if the two cannot work. `grid` may be `None`."""
+    if not isinstance(system, System):
+        raise TypeError(f"{solver} needs a Model or a Map first, got {system!r}. Wrap a drift in Model(drift, start).")
+    if is_traced(system):
+        raise TypeError(
+            f"{solver} decides on the host when to stop, so it cannot run under jit, vmap or grad. Use fmcjax.stages "
+            "for the sampler's pure steps, or optimal_path for a differentiable action."
+        )
+    if grid is not None:
+        check_variables(grid, system.dim)
+        if grid.phases is not None and system.period is None:
+            raise ValueError("The grid has phases, but the model has no period. Give Model a period, or drop phases.")
+    _check_indices(system)
+    x = _sample_states(system, grid)
+    if not isinstance(system, Map):
+        _check_time(system, x)
+        _check_wrapping(system, x, turns(system.dim, grid))
+
+
+def check_variables(grid: Any, dim: int) -> None:
+    """Raise an error unless `grid` is a grid that bins states of `dim` components."""
+    if not isinstance(grid, Grid):
+        raise TypeError(f"grid must be a Grid, such as Grid([(-2.0, 2.0, 100)]), got {grid!r}.")
+    axes = len(grid.axes)
+    if grid.coordinates is None:
+        if axes != dim:
+            raise ValueError(
+                f"The grid has {axes} axes, but the state has {dim} component(s). Give one axis for each, or "
+                "say what to bin with Grid(coordinates=...). Time is not an axis: use phases. Several attractors "
+                "are the rows of start, as in [[-1.0], [1.0]]."
+            )
+        return
+    if isinstance(grid.coordinates, SavedCoordinates):
+        raise ValueError(grid.coordinates.remedy)
+    shape = traced_shape("coordinates", "(x)", grid.coordinates, np.zeros(dim))
+    if (shape or (1,)) != (axes,):
+        raise ValueError(f"coordinates returns shape {shape}, but the grid has {axes} axes, so it must be ({axes},).")
+    _check_indexing("coordinates", grid.coordinates, np.ones(dim))
+
+
+def _check_indices(system: System) -> None:
+    start = np.atleast_2d(system.start)[0]
+    if isinstance(system, Map):
+        _check_indexing("step", system.step, start, system.params)
+    else:
+        _check_indexing("drift", system._function, start, 0.0, system.params)
+
+
+def _check_indexing(name: str, function: Any, x: Any, *rest: Any) -> None:
+    """JAX clamps an index that is out of range, so `x[1]` of a one-component state would pass for `x[0]`."""
+
+    def read_through_numpy() -> None:
+        function(np.array(x), *rest)
+
+    try:
+        with np.errstate(all="ignore"), contextlib.suppress(AttributeError, TypeError, ArithmeticError):
+            jax.eval_shape(read_through_numpy)
+    except IndexError as error:
+        raise ValueError(
+            f"{name} reads past the end of an array, with a start of {len(x)} component(s): {error}."
+        ) from None
+
+
+def _sample_states(system: System, grid: Grid | None) -> np.ndarray:
+    random = np.random.default_rng(0)
+    start = np.atleast_2d(np.asarray(system.start, float))[0]
+    if grid is not None and grid.coordinates is None:
+        low, high, _ = np.transpose(grid.axes)
+        return random.uniform(low, high, (_SAMPLES, system.dim))
+    sizes = (np.abs(start).max() or 1.0) * np.geomspace(1e-6, 1, _SAMPLES)[:, None]
+    return start + sizes * random.standard_normal((_SAMPLES, system.dim))
+
+
+def _terms(system: System, x: np.ndarray, t: Any) -> tuple[np.ndarray, np.ndarray]:
+    local = linearise(system, x, t)
+    return np.nan_to_num(local.drift), np.nan_to_num(local.diffusion)
+
+
+def _check_time(system: System, x: np.ndarray) -> None:
+    fractions = np.random.default_rng(1).random(_SAMPLES)
+    t = np.geomspace(1e-12, 1e12, _SAMPLES) * (1 + fractions) if system.period is None else fractions * system.period
+    later = _terms(system, x, t + (system.period or 0.0))
+    for name, first, now, then in zip(
+        ("drift", "noise"), _terms(system, x, 0.0), _terms(system, x, t), later, strict=True
+    ):
+        swing = np.abs(now - first).max(axis=0)
+        rounding = 1e-12 * np.abs(now).max(axis=0)
+        if system.period is None and np.any(swing > rounding):
+            raise ValueError(
+                f"{name} depends on time, but the model has no period. Give Model(period=...): only periodic drives "
+                "have a landscape."
+            )
+        if np.any(np.abs(then - now).max(axis=0) > 1e-3 * swing + rounding):
+            raise ValueError(
+                f"{name} does not repeat after period={float(system.period):.7g}. Give the drive's own period: "
+                "2π / ω for cos(ω t)."
+            )
+
+
+def _check_wrapping(system: System, x: np.ndarray, lengths: np.ndarray) -> None:
+    for axis in np.flatnonzero(lengths):
+        here = _terms(system, x, 0.0)[0]
+        there = _terms(system, x + lengths * (np.arange(system.dim) == axis), 0.0)[0]
+        if np.any(np.abs(there - here).max(axis=0) > 1e-3 * np.abs(here).max(axis=0)):
+            raise ValueError(
+                f"periodic lists axis {axis}, but the drift does not repeat over its length {lengths[axis]:.7g}. "
+                "Make the axis one whole turn, or take it out of periodic."
+            )

@@ -1,0 +1,81 @@
+"""The user's functions at many points, in float64, from NumPy arrays to NumPy arrays."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fmcjax._problem import equation
+from fmcjax._problem.grid import Grid
+from fmcjax._problem.model import System
+from fmcjax._support.precision import call_user, float64_on_host
+from fmcjax._support.types import UserFunction
+
+BATCH = 128
+
+# These programs are small and run briefly, so compiling them is what takes the time.
+quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
+
+
+class Local(NamedTuple):
+    """The equation at each of `n` points."""
+
+    drift: np.ndarray  # (n, dim)
+    jacobian: np.ndarray  # (n, dim, dim)
+    diffusion: np.ndarray  # (n, dim, dim)
+
+    @property
+    def rates(self) -> np.ndarray:
+        """The largest modulus of the Jacobian's eigenvalues at each point; infinite where it is not finite."""
+        finite = np.isfinite(self.jacobian).all(axis=(1, 2))
+        rates = np.full(len(finite), np.inf)
+        rates[finite] = np.abs(np.linalg.eigvals(self.jacobian[finite])).max(axis=-1)
+        return rates
+
+
+def in_batches(function: Callable[..., Sequence[Array]], size: int, *arrays: np.ndarray | float) -> list[np.ndarray]:
+    """Call a compiled function on `size` rows at a time, so that any number compiles once. Scalars go in whole."""
+    given = [np.asarray(array, float) for array in arrays]
+    count = len(given[0])
+    batches = np.arange(-(-count // size) * size).reshape(-1, size) % count
+    with float64_on_host():
+        parts = [function(*(array[rows] if array.ndim else array for array in given)) for rows in batches]
+    return [np.concatenate([np.asarray(part) for part in field])[:count] for field in zip(*parts, strict=True)]
+
+
+def linearise(system: System, x: np.ndarray, t: np.ndarray | float = 0.0) -> Local:
+    """The drift, its Jacobian and `a` at states `x` of shape `(n, dim)`."""
+    return Local(*in_batches(functools.partial(_linearise, system._bare()), BATCH, x, np.broadcast_to(t, len(x))))
+
+
+def binned(grid: Grid, x: np.ndarray) -> np.ndarray:
+    """The grid's variables at states `x` of shape `(n, dim)`, with periodic ones brought into the grid."""
+    values = np.array(x, float)
+    if grid.coordinates is not None and len(x):
+        (values,) = in_batches(functools.partial(_coordinates, grid.coordinates), 4096, x)
+    for axis in grid.periodic:
+        low, high, _ = grid.axes[axis]
+        values[:, axis] = low + (values[:, axis] - low) % (high - low)
+    return values
+
+
+def contains(grid: Grid, x: np.ndarray) -> np.ndarray:
+    low, high, _ = np.transpose(grid.axes)
+    values = binned(grid, x)
+    return np.all((low <= values) & (values <= high), axis=-1)
+
+
+@quick_jit
+@functools.partial(jax.vmap, in_axes=(None, 0, 0))
+def _linearise(system: System, x: Array, t: Array) -> tuple[Array, Array, Array]:
+    jacobian = jax.jacfwd(lambda y: equation.drift(system, y, t))(x)
+    return equation.drift(system, x, t), jacobian, equation.diffusion(system, x, t)
+
+
+@functools.partial(quick_jit, static_argnums=0)
+def _coordinates(function: UserFunction, x: Array) -> tuple[Array]:
+    return (jax.vmap(lambda y: jnp.atleast_1d(call_user(function, y)))(x),)

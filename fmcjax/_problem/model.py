@@ -1,0 +1,225 @@
+"""The systems that users describe: a stochastic differential equation, or a noisy map."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from fmcjax._support.checks import is_traced, positive_number
+from fmcjax._support.precision import call_user, cast
+
+
+class System:
+    """What `Model` and `Map` share. Numbers stay as they were given, so that each solver picks its own precision."""
+
+    _leaves: ClassVar[tuple[str, ...]] = ("start", "params", "_sigma", "period")
+    _static: ClassVar[tuple[str, ...]] = ("_function", "_noise_function", "calculus", "_noisy_columns")
+
+    start: Any
+    params: Any
+    period: Any = None
+    calculus: str | None = None
+
+    def __init__(self, function: Callable[..., Any], start: Any, params: Any, noise: Any) -> None:
+        self._function = function
+        self.start = _real_array("start", start)
+        if self.start.ndim == 0:
+            self.start = self.start.reshape(1)
+        if self.start.ndim > 2 or self.start.size == 0:
+            raise ValueError(f"start must have shape (dim,) or (attractors, dim), got {self.start.shape}.")
+        self.params = _checked_params(params)
+        self._noise_function = noise if callable(noise) else None
+        self._sigma = None if noise is None or callable(noise) else _real_array("noise", noise)
+
+        name = "step" if isinstance(self, Map) else "drift"
+        shape = self._shape_of(name, function)
+        if shape != (self.dim,):
+            raise ValueError(
+                f"{name} returns shape {shape}, but start has {self.dim} component(s), so it must return shape "
+                f"({self.dim},). Build it with jnp.array([...]), and check that the state is its first argument."
+            )
+        self._noisy_columns = self._find_noisy_columns()
+
+    @property
+    def dim(self) -> int:
+        """The number of components of a state."""
+        return self.start.shape[-1]
+
+    @property
+    def noise(self) -> Any:
+        """σ as it was given: `None`, a vector, a matrix or a function."""
+        return self._sigma if self._noise_function is None else self._noise_function
+
+    def __repr__(self) -> str:
+        start = self.start.tolist() if isinstance(self.start, np.ndarray) else self.start
+        fields = {"start": start, "params": self.params, "noise": self._sigma, "period": self.period}
+        shown = [f"{name}={value}" for name, value in fields.items() if value is not None]
+        return f"{type(self).__name__}({', '.join([getattr(self._function, '__name__', 'function'), *shown])})"
+
+    def _bare(self, dtype: DTypeLike = np.float64) -> Self:
+        """In one precision and without the rows of `start`, either of which would otherwise cause a compilation."""
+        other = copy.copy(self)
+        other.start = np.zeros(self.dim)
+        return cast(other, dtype)
+
+    def _shape_of(self, name: str, function: Callable[..., Any]) -> tuple[int, ...]:
+        timeless = name == "step"
+        arguments = (np.zeros(self.dim), self.params) if timeless else (np.zeros(self.dim), 0.0, self.params)
+        return traced_shape(name, "(x, params)" if timeless else "(x, t, params)", function, *arguments)
+
+    def _find_noisy_columns(self) -> tuple[int, ...]:
+        """The columns of σ that need random numbers: all but those known to be zero."""
+        if self.noise is None:
+            return tuple(range(self.dim))
+        shape = self._shape_of("noise", self.noise) if callable(self.noise) else self.noise.shape
+        if len(shape) not in (1, 2) or shape[0] != self.dim or 0 in shape:
+            raise ValueError(
+                f"noise has shape {shape}, but must be a vector of shape ({self.dim},), the diagonal of σ, "
+                f"or a matrix of shape ({self.dim}, m)."
+            )
+        if not isinstance(self._sigma, np.ndarray):
+            return tuple(range(shape[-1]))
+        if not self._sigma.any():
+            raise ValueError("noise is zero everywhere, so nothing fluctuates. Give σ a nonzero entry.")
+        return tuple(np.flatnonzero(np.atleast_2d(self._sigma).any(axis=0)).tolist())
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._leaves]
+        return leaves, tuple(getattr(self, name) for name in self._static)
+
+    @classmethod
+    def _unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:
+        """It skips the checks, since JAX passes placeholders through it."""
+        system = object.__new__(cls)
+        vars(system).update(zip(cls._static + cls._leaves, (*static, *leaves), strict=True))
+        return system
+
+
+class Model(System):
+    """The equation `dx = b(x, t) dt + sqrt(2 D) σ dW`. It is a pytree, and can be built under `jit`, `vmap` and `grad`.
+
+    Args:
+        drift: `drift(x, t, params)`, a pure JAX function of one state of shape `(dim,)` that returns `b`.
+        start: Any state, at t = 0, in the basin of the attractor of interest. With shape `(n, dim)`, each row names
+            one attractor.
+        params: A pytree of numbers, passed to `drift`. New values compile nothing again.
+        noise: σ. `None` is the identity, a vector is its diagonal, a `(dim, m)` matrix is itself, and a function
+            `(x, t, params)` may give either.
+        period: The period of the drive, where `drift` or `noise` depends on time.
+        calculus: `"ito"` or `"stratonovich"`. Needed where `noise` is a function.
+
+    >>> import jax.numpy as jnp, fmcjax as fmc
+    >>> def drift(x, t, params):
+    ...     return jnp.array([x[1], x[0] - x[0] ** 3 - params["damping"] * x[1]])
+    >>> fmc.Model(drift, start=[-1, 0], params={"damping": 0.5}, noise=[0, 1]).dim
+    2
+    """
+
+    def __init__(
+        self,
+        drift: Callable[..., Any],
+        start: Any,
+        params: Any = None,
+        noise: Any = None,
+        period: Any = None,
+        calculus: str | None = None,
+    ) -> None:
+        if calculus not in (None, "ito", "stratonovich"):
+            raise ValueError(f"calculus must be 'ito' or 'stratonovich', got {calculus!r}.")
+        if callable(noise) and calculus is None:
+            raise ValueError("noise is a function, so say how to read it: calculus='ito' or calculus='stratonovich'.")
+        self.calculus = calculus
+        self.period = period if period is None or is_traced(period) else positive_number("period", period)
+        super().__init__(drift, start, params, noise)
+
+    @property
+    def drift(self) -> Callable[..., Any]:
+        """The function `(x, t, params)` that was given."""
+        return self._function
+
+
+class Map(System):
+    """The noisy map `x' = step(x, params) + sqrt(2 D) σ ξ`, with ξ standard normal. It is a pytree.
+
+    Args:
+        step: `step(x, params)`, a pure JAX function of one state of shape `(dim,)`.
+        start: Any state in the basin of the attractor of interest, or one row for each attractor.
+        params: A pytree of numbers, passed to `step`.
+        noise: σ, as for `Model`. A function `(x, t, params)` gets the state before the step, and `t = 0`.
+
+    >>> import fmcjax as fmc
+    >>> fmc.Map(lambda x, k: k * x, start=[0.0], params=0.5).dim
+    1
+    """
+
+    def __init__(self, step: Callable[..., Any], start: Any, params: Any = None, noise: Any = None) -> None:
+        super().__init__(step, start, params, noise)
+
+    @property
+    def step(self) -> Callable[..., Any]:
+        """The function `(x, params)` that was given."""
+        return self._function
+
+
+def traced_shape(name: str, signature: str, function: Callable[..., Any], *arguments: Any) -> tuple[int, ...]:
+    """The shape that a user's function returns under tracing, or an error that says why it cannot be traced."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function {name}{signature}, got {function!r}.")
+    try:
+        inspect.signature(function).bind(*arguments)
+    except TypeError as error:
+        raise TypeError(f"{name} must take the arguments {signature}: {error}.") from None
+    except ValueError:  # Some built-in callables have no signature to inspect.
+        pass
+    try:
+        result = jax.eval_shape(lambda *values: call_user(function, *values), *arguments)
+    except (jax.errors.TracerBoolConversionError, jax.errors.TracerIntegerConversionError) as error:
+        raise TypeError(
+            f"{name} branches or loops in Python on one of its arguments, which JAX cannot trace. Use jnp.where for "
+            "branches, and keep sizes and switches out of params."
+        ) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{name} must be written with jax.numpy, not NumPy or math, and keep sizes out of params: "
+            "for example jnp.cos and jnp.array in place of math.cos and np.array."
+        ) from error
+    except Exception as error:
+        raise TypeError(
+            f"{name}{signature} failed for x of shape {np.shape(arguments[0])} with {type(error).__name__}: {error}. "
+            "Check the order of its arguments, the length of start and the entries of params."
+        ) from error
+    if jnp.issubdtype(result.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} returns complex numbers. Write the real and imaginary parts as two components.")
+    return result.shape
+
+
+def _real_array(name: str, value: Any) -> Any:
+    if is_traced(value):
+        return jnp.asarray(value) * 1.0
+    try:
+        array = np.array(value).astype(np.float64, casting="same_kind")
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be an array of real numbers, got {value!r}.") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, got {array.tolist()}.")
+    return array
+
+
+def _checked_params(params: Any) -> Any:
+    for path, leaf in jax.tree.leaves_with_path(params):
+        if is_traced(leaf):
+            continue
+        name = "params" + jax.tree_util.keystr(path)
+        if np.asarray(leaf).dtype.kind not in "biufc":
+            raise TypeError(f"{name} must be a number or an array, got {leaf!r}. Close over anything else.")
+        if np.isnan(leaf).any():
+            raise ValueError(f"{name} is NaN.")
+    return jax.tree.map(lambda leaf: leaf, params)  # A copy, so that editing the caller's dict changes no model.

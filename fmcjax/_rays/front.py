@@ -1,0 +1,249 @@
+"""Follow a front of rays across the plane, adding rays where neighbours part and dropping those that cannot be least.
+
+A new ray starts between two others, on the cubic that their tangents give. Shooting it from the attractor instead
+would run out of digits, since neighbours part exponentially.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from fmcjax._rays import hamilton
+from fmcjax._rays.hamilton import ACTION, DEPARTURE, STEPS, TIME, WEIGHT, P, Q
+from fmcjax._rays.invariant_sets import REACH, Landmarks, Saddle
+from fmcjax._rays.mesh import Mesh, Vertices, join, take
+from fmcjax._rays.plane import Plane, cross, norm, normal
+from fmcjax._rays.rings import Ring
+
+COASTING = 1e-4  # A ray with less than this fraction of its momentum left has come to the top of a barrier.
+MOST_VERTICES = 4_000_000
+_MOST_ROUNDS = 10_000
+_ROUNDS_PER_SURVEY = 10
+_NODES = 48
+_MARGIN = 1.5  # Sheets up to this multiple of the least action are kept, since at finite D they can still matter.
+_ABSORBING = 0.01  # A ray ends this close to another attractor.
+
+
+class _Front(NamedTuple):
+    y: np.ndarray
+    tangent: np.ndarray
+    log_length: np.ndarray  # `tangent · exp(log_length)` is the derivative of `y` by the ray's label.
+    log_gap: np.ndarray  # In label, to the next ray; NaN where the front is torn.
+    peak_momentum: np.ndarray
+    coasted: np.ndarray
+    strayed: np.ndarray
+    folded: np.ndarray
+    spent: np.ndarray  # A spent ray is followed only as the neighbour of one that is not.
+    parents: np.ndarray
+
+
+class Survey:
+    """The least action so far on a coarse lattice. It tells which rays are hopeless, and when nothing more changes."""
+
+    def __init__(self, plane: Plane, saddles: Sequence[Saddle]) -> None:
+        side = (np.arange(_NODES) + 0.5) / _NODES
+        self._plane, self._nodes = plane, np.stack(np.meshgrid(side, side, indexing="ij"), axis=-1).reshape(-1, 2)
+        self._least = np.full(_NODES**2, np.inf)
+        self._ceiling, self._ceiling_outside = self._least.reshape(_NODES, _NODES).copy(), np.inf
+        self._saddles_inside = not any(plane.overshoot(saddle.q).any() for saddle in saddles)
+
+    def improve(self, mesh: Mesh) -> bool:
+        sheets = mesh.sheets(self._nodes)
+        improved = np.any(sheets.values.action * (1 + 5e-6) < self._least[sheets.point])
+        growing = np.isinf(self._least[sheets.point]).any()
+        np.fmin.at(self._least, sheets.point, sheets.values.action)
+        covered = self._least[np.isfinite(self._least)]
+        # A ray outside the grid matters if it can come back as the least, or may end on a saddle there.
+        settled = self._saddles_inside and covered.size > _NODES and not growing
+        self._ceiling_outside = covered.max() if settled else np.inf
+        modes = ["wrap" if wraps else "nearest" for wraps in self._plane.wraps]
+        self._ceiling = ndimage.maximum_filter(self._least.reshape(_NODES, _NODES), 5, mode=modes)
+        return bool(improved)
+
+    def rules_out(self, q: np.ndarray, action: np.ndarray) -> np.ndarray:
+        node = np.floor(q * _NODES).astype(int) % _NODES
+        outside = self._plane.overshoot(q).any(axis=1)
+        return action > _MARGIN * np.where(outside, self._ceiling_outside, self._ceiling[tuple(node.T)])
+
+
+def sweep(
+    plane: Plane, rings: Sequence[Ring], saddles: Sequence[Saddle], sinks: Landmarks, survey: Survey
+) -> tuple[Mesh, bool]:
+    """The mesh that the rays from `rings` cover, and whether they finished before the limit on its size."""
+    front, first = _launch(plane, rings)
+    pieces, count = [first], len(first.parents)
+    surveyed, improved, finished = 0, 0, False
+    # The momentum is zero all the way down from a saddle, and resolving each decade of it would take hundreds of rays.
+    # There the saddle's action, per length of the grid, sets the scale.
+    saddle, least_momentum = rings[0].saddle, rings[0].centre_action
+    for round_ in range(1, _MOST_ROUNDS + 1):
+        front, added = _refine(front, _too_wide(plane, front, saddles, least_momentum))
+        front, piece = _step(plane, front, added, count)
+        pieces.append(piece)
+        count += len(piece.parents)
+        front = _prune(front._replace(spent=front.spent | _is_over(plane, front, saddles, sinks, survey)))
+        if round_ % _ROUNDS_PER_SURVEY == 0 or len(front.y) == 0:
+            improved = round_ if survey.improve(_stack(pieces[surveyed:])) else improved
+            surveyed = len(pieces)
+            # Rays that linger on an unstable cycle shed sheets for ever, each closer to the one before. So do those
+            # that run down from a saddle to an attractor, but they are slow to start and must be given time.
+            lingering = front.coasted if saddle is None else front.y[:, TIME] > -np.log(saddle.radius) / saddle.growth
+            finished = len(front.y) == 0 or bool(np.all(lingering | front.spent) and round_ > 1.15 * improved)
+        if finished or count > MOST_VERTICES:
+            break
+    return _stack(pieces), finished
+
+
+def _stack(pieces: Sequence[Mesh]) -> Mesh:
+    """Pieces number their triangles' corners from zero, and their parents by the place in the whole mesh."""
+    shifts = np.cumsum([0] + [len(piece.parents) for piece in pieces[:-1]])
+    triangles = np.concatenate([piece.triangles + shift for piece, shift in zip(pieces, shifts, strict=True)])
+    parents = np.concatenate([piece.parents for piece in pieces])
+    return Mesh(pieces[0].plane, join([piece.vertices for piece in pieces]), parents, triangles)
+
+
+def _launch(plane: Plane, rings: Sequence[Ring]) -> tuple[_Front, Mesh]:
+    """The first front, and the triangles that fill the inside of the rings."""
+    y, tangent = np.concatenate([r.y for r in rings]), np.concatenate([r.tangent for r in rings])
+    log_gap = np.concatenate([np.append(np.log(np.diff(r.label)), np.nan) for r in rings])
+    count, no = len(y), np.zeros(len(y), bool)
+    peak = np.concatenate([np.full(len(r.y), np.median(norm(r.y[:, P]))) for r in rings])
+    front = _Front(y, tangent, np.zeros(count), log_gap, peak, no, no, no, no, np.full((count, 2), -1))
+    rim = take(_observe(plane, front, *hamilton.advance(plane, y, tangent))[0], 0)
+    action = np.concatenate([np.full(len(r.y), r.centre_action) for r in rings])
+    centre = rim._replace(q=np.concatenate([r.centre for r in rings]), p=np.zeros((count, 2)), action=action)
+    return front, Mesh(plane, join([centre, rim]), np.full((2 * count, 2), -1), _strips(log_gap, 1))
+
+
+def _strips(log_gap: np.ndarray, steps: int) -> np.ndarray:
+    """Two triangles for each step of each pair of neighbours, with vertices numbered front by front."""
+    count = len(log_gap)
+    first = (np.flatnonzero(np.isfinite(log_gap)) + count * np.arange(steps)[:, None]).reshape(-1, 1)
+    return np.concatenate([first + np.array([0, count, 1]), first + np.array([count, count + 1, 1])])
+
+
+def _step(plane: Plane, front: _Front, added: np.ndarray, first_vertex: int) -> tuple[_Front, Mesh]:
+    y, tangent, motion = hamilton.advance(plane, front.y, front.tangent)
+    rows, peak = _observe(plane, front, y, tangent, motion)
+    count = len(front.y)
+    vertices = Vertices(*(column.reshape(-1, *column.shape[2:]) for column in rows))
+    # A new ray starts off the straight edge between its neighbours, and a sliver closes the crack.
+    triangles = np.concatenate([_strips(front.log_gap, STEPS), added[:, None] + np.array([-1, 0, 1])])
+    sound = np.isfinite(y.sum(axis=-1) + tangent.sum(axis=-1))
+    triangles = triangles[sound.ravel()[triangles].all(axis=1) & (vertices.spreading[triangles] > 0).any(axis=1)]
+    vertices.q[~sound.ravel()] = 0
+    earlier = np.repeat(first_vertex + np.arange(STEPS * count)[:, None], 2, axis=1)
+    length = norm(tangent[-1, :, Q]) + norm(tangent[-1, :, P]) / peak
+    folded = rows.spreading[-1] <= 0
+    mesh = Mesh(plane, vertices, np.concatenate([front.parents, earlier]), triangles)
+    front = _Front(
+        y=np.where(sound[-1, :, None], y[-1], front.y),
+        tangent=tangent[-1] / length[:, None],
+        log_length=front.log_length + np.log(length),
+        log_gap=np.where(sound[-1] & np.roll(sound[-1], -1), front.log_gap, np.nan),
+        peak_momentum=peak,
+        coasted=front.coasted | (rows.momentum_left.min(axis=0) < COASTING),
+        strayed=rows.strayed[-1] > 0,
+        folded=folded,
+        spent=front.spent | folded,
+        parents=earlier[-count:],
+    )
+    return front, mesh
+
+
+def _observe(
+    plane: Plane, front: _Front, y: np.ndarray, tangent: np.ndarray, motion: np.ndarray
+) -> tuple[Vertices, np.ndarray]:
+    """The vertices along the rays, with leading shape `(steps, rays)`, and each ray's greatest momentum."""
+    velocity, force, dq, dp = motion[..., Q], motion[..., P], tangent[..., Q], tangent[..., P]
+    area = cross(velocity, dq)
+    hessian = dp[..., None] * normal(velocity)[..., None, :] - force[..., None] * normal(dq)[..., None, :]
+    momentum = norm(y[..., P])
+    peak = np.maximum(np.maximum.accumulate(momentum), front.peak_momentum)
+    folded = np.logical_or.accumulate(area <= 0) | front.folded
+    spreading = np.abs(area) / (norm(velocity) * (norm(dq) + norm(dp) / peak))
+    vertices = Vertices(
+        q=y[..., Q].copy(),
+        p=y[..., P],
+        action=y[..., ACTION],
+        time=y[..., TIME],
+        log_prefactor=y[..., WEIGHT] - (np.log(np.abs(area)) + front.log_length) / 2,
+        hessian=hessian / area[..., None, None],
+        spreading=np.where(folded, -spreading, spreading),
+        momentum_left=momentum / peak,
+        strayed=np.logical_or.accumulate(plane.overshoot(y[..., Q]).any(axis=-1)) | front.strayed,
+        source=np.zeros(area.shape, np.int8),
+        departure=y[..., DEPARTURE],
+    )
+    return vertices, peak[-1]
+
+
+def _end_tangents(front: _Front, left: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The derivatives at both ends of the gaps that follow the rays `left`, taking each gap as one unit."""
+    first, second = (
+        front.tangent[i] * np.exp(front.log_length[i] + front.log_gap[left])[:, None] for i in (left, left + 1)
+    )
+    return first, second
+
+
+def _too_wide(plane: Plane, front: _Front, saddles: Sequence[Saddle], least_momentum: float) -> np.ndarray:
+    """The rays that are too far from the next, or between which the front bends too much."""
+    left = np.flatnonzero(np.isfinite(front.log_gap))
+    chord, middle = front.y[left + 1] - front.y[left], (front.y[left + 1] + front.y[left]) / 2
+    bend = np.maximum(*(np.abs(end - chord) for end in _end_tangents(front, left)))
+    length = hamilton.spacing(plane, middle[:, Q])
+    tolerance = np.clip(8 * length, 0.15, 0.5)  # In momentum. Like the length, it is slacker outside the grid.
+    for saddle in saddles:
+        length = np.minimum(length, 0.15 * np.maximum(norm(plane.offset(middle[:, Q], saddle.q)), saddle.radius))
+    floor = np.maximum(10 * COASTING * front.peak_momentum[left], least_momentum)
+    momentum = tolerance * np.maximum(norm(middle[:, P]), floor)
+    width, curvature = (np.maximum(norm(v[:, Q]) / length, norm(v[:, P]) / momentum) for v in (chord, bend))
+    # At a kink of the drift the bend never eases, so it splits only gaps that are not already tiny.
+    return left[(width > 1) | ((curvature > 0.06) & (width > 0.01))]
+
+
+def _refine(front: _Front, left: np.ndarray) -> tuple[_Front, np.ndarray]:
+    """The front with a ray added after each of `left`, and the places of the new rays."""
+    a, b = take(front, left), take(front, left + 1)
+    start, end = _end_tangents(front, left)
+    log_gap = front.log_gap.copy()
+    log_gap[left] -= np.log(2)
+    new = _Front(
+        y=(a.y + b.y) / 2 + (start - end) / 8,
+        tangent=1.5 * (b.y - a.y) - (start + end) / 4,
+        log_length=-a.log_gap,
+        log_gap=log_gap[left],
+        peak_momentum=(a.peak_momentum + b.peak_momentum) / 2,
+        coasted=a.coasted | b.coasted,
+        strayed=a.strayed & b.strayed,
+        folded=a.folded & b.folded,
+        spent=a.spent & b.spent,
+        parents=np.column_stack([a.parents[:, 0], b.parents[:, 0]]),
+    )
+    order = np.insert(np.arange(len(log_gap)), left + 1, len(log_gap) + np.arange(len(left)))
+    return take(join([front._replace(log_gap=log_gap), new]), order), left + 1 + np.arange(len(left))
+
+
+def _is_over(plane: Plane, front: _Front, saddles: Sequence[Saddle], sinks: Landmarks, survey: Survey) -> np.ndarray:
+    q, action = front.y[:, Q], front.y[:, ACTION]
+    over = np.any(plane.overshoot(q) > REACH, axis=1) | survey.rules_out(q, action)
+    over |= np.isfinite(sinks.nearest(q, _ABSORBING)[0])
+    # The momentum diverges where the noise vanishes.
+    over |= norm(front.y[:, P]) > action * np.where(plane.overshoot(q).any(axis=1), 300, 1e9)
+    if plane.kind == "line":
+        over |= np.abs(q[:, 1] - 0.5) > 0.05
+    # A ray that coasts away outside the grid has escaped, unless it is still on its way to a saddle there.
+    escaped = front.coasted & np.any(plane.overshoot(q) > 0.02, axis=1)
+    for saddle in saddles:
+        distance = norm(plane.offset(q, saddle.q)) / saddle.radius
+        over |= distance < 1 / 8
+        escaped &= (distance > 300) | ~plane.overshoot(saddle.q).any()
+    return over | escaped
+
+
+def _prune(front: _Front) -> _Front:
+    """Tear the front between spent rays, and drop the rays that are left with no neighbour."""
+    linked = np.isfinite(front.log_gap) & ~(front.spent & np.roll(front.spent, -1))
+    return take(front._replace(log_gap=np.where(linked, front.log_gap, np.nan)), linked | np.roll(linked, 1))

@@ -1,0 +1,1 @@
+"""What is not physics: checks of arguments, precision, types and Ctrl-C."""
