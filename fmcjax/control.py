@@ -4,14 +4,13 @@ The force `u` acts where the noise does, in `ẋ = b + σ u`. The least energy `
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from fmcjax._control import measured, open_loop
 from fmcjax._control.open_loop import Control
 from fmcjax._least_action.origin import Origin
-from fmcjax._least_action.request import checked_request, prepared
+from fmcjax._least_action.request import State, checked_request, prepared
 from fmcjax._least_action.scheme import BATCH
 from fmcjax._least_action.search import best_of, least_action
 from fmcjax._problem.model import System
@@ -43,7 +42,7 @@ class Response:
     escaped: bool
 
 
-def from_theory(model: System, end: Any = None, *, t_end: float | None = None) -> Control:
+def from_theory(model: System, end: State | None = None, *, t_end: float | None = None) -> Control:
     """The least-energy force that takes the system from its attractor to `end`, or out of its basin.
 
     It is the force along `optimal_path`, whose arguments it shares, made to work without feedback: trimmed with optax
@@ -58,7 +57,7 @@ def from_theory(model: System, end: Any = None, *, t_end: float | None = None) -
         return open_loop.proved(origin, least_action(origin, end, t_end), t_end)
 
 
-def from_paths(model: System, paths: PathEnsemble, end: Any = None, *, t_end: float | None = None) -> Control:
+def from_paths(model: System, paths: PathEnsemble, end: State | None = None, *, t_end: float | None = None) -> Control:
     """The least-energy force next to the mean noise that simulated paths felt.
 
     Escaping paths are lined up by their noise, and the burst in its mean is made cheaper with optax. Newton's method
@@ -84,8 +83,7 @@ def from_paths(model: System, paths: PathEnsemble, end: Any = None, *, t_end: fl
             guesses = measured.escape_guesses(origin, paths, t_end or 0.0)
         else:
             guesses = measured.target_guesses(origin, paths, end, t_end)
-        found = best_of(origin, guesses, free_phase=end is not None and t_end is None and origin.period is not None)
-        return open_loop.proved(origin, found, t_end)
+        return open_loop.proved(origin, best_of(origin, guesses, t_end), t_end)
 
 
 def apply(model: System, control: Control, amplitude: float = 1.0) -> Response:
@@ -108,7 +106,7 @@ def apply(model: System, control: Control, amplitude: float = 1.0) -> Response:
         return Response(t=control.t, x=x[:, 0], escaped=bool(open_loop.escaped(origin, control.t, x)[0]))
 
 
-def _prepared(model: System, end: Any, t_end: Any) -> tuple[Origin, np.ndarray | None, float | None]:
+def _prepared(model: System, end: State | None, t_end: float | None) -> tuple[Origin, np.ndarray | None, float | None]:
     request = checked_request(model, end, t_end)
     if is_traced(request):
         raise TypeError(
@@ -117,7 +115,7 @@ def _prepared(model: System, end: Any, t_end: Any) -> tuple[Origin, np.ndarray |
     return prepared(request)
 
 
-def _check_paths(origin: Origin, paths: Any) -> None:
+def _check_paths(origin: Origin, paths: object) -> None:
     if not isinstance(paths, PathEnsemble):
         raise TypeError(f"paths must be the .paths of simulate(model, ..., paths=256), got {paths!r}.")
     if len(paths.weights) == 0 or len(paths.t) < 2:

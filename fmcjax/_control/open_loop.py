@@ -1,7 +1,6 @@
 """Forces given at times, applied without feedback, and trimmed until they work that way."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from fmcjax._least_action.origin import Origin
 from fmcjax._least_action.request import described
 from fmcjax._least_action.scheme import BATCH
 from fmcjax._support.checks import warn
+from fmcjax._support.types import AnyArray
 
 # The optimal force only just reaches the boundary. The first of these amplitudes that crosses it is used.
 _MARGINS = np.geomspace(1.002, 1.1, BATCH - 1)
@@ -51,7 +51,7 @@ class Control:
     energy: float
     converged: bool
 
-    def __call__(self, t: Any) -> jax.Array:
+    def __call__(self, t: AnyArray | float) -> jax.Array:
         """The force at `t`, of shape `(*t.shape, m)`. It works under `jit`."""
         return jnp.stack([jnp.interp(t, self.t, column, left=0.0, right=0.0) for column in self.u.T], axis=-1)
 
@@ -62,16 +62,13 @@ class Control:
 
 def motions(origin: Origin, control: Control, amplitudes: np.ndarray) -> np.ndarray:
     """The states `(n, BATCH, dim)` under the force at each of BATCH amplitudes."""
-    return scheme.follow(
-        origin.system, np.tile(control.start, (BATCH, 1)), control.t, _forces(origin, control, amplitudes)
-    )
+    start = np.tile(control.start, (BATCH, 1))
+    return scheme.follow(origin.system, start, control.t, _forces(origin, control, amplitudes))
 
 
 def escaped(origin: Origin, t: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Which of the `motions` never return once the force has ended."""
-    rows = np.linspace(0, len(t) - 1, 65).astype(int)
-    excursion = origin.distance(x[rows], t[rows]).max(axis=0)
-    return ~Basin(origin, float(t[-1] - t[-2])).holds(x[-1], t[-1], excursion)
+    return ~Basin(origin, float(t[-1] - t[-2])).recovers(x, t)
 
 
 def proved(origin: Origin, found: Extremal, t_end: float | None) -> Control:
@@ -88,14 +85,13 @@ def proved(origin: Origin, found: Extremal, t_end: float | None) -> Control:
 
 def _along(origin: Origin, found: Extremal, t_end: float | None) -> Control:
     path = described(origin, found, t_end)
-    t, u, first = path.t, path.control, 0
+    t, u, first = np.asarray(path.t), np.asarray(path.control), 0
     if origin.is_chaotic:  # Chaos would magnify rounding over the iterates before the force matters.
-        spent = np.cumsum(np.sum(u**2, axis=1))
-        first = min(int(np.searchsorted(spent, 1e-8 * spent[-1])), len(t) - 2)
+        first = found.path.row_at(1e-8)
     elif not origin.is_map:
         t = np.linspace(t[0], t[-1], _DENSER * (len(t) - 1) + 1)
         u = CubicSpline(path.t, u)(t)
-    return Control(t=t[first:], u=u[first:], start=path.x[first], energy=np.nan, converged=False)
+    return Control(t=t[first:], u=u[first:], start=found.path.x[first], energy=np.nan, converged=False)
 
 
 def _past_the_boundary(origin: Origin, control: Control) -> tuple[Control, str | None]:

@@ -62,6 +62,11 @@ class Basin:
             if arrival.all() or self._patience == waited:
                 return arrival > 0
 
+    def recovers(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """Which of BATCH motions, at the times `t`, return once they are left alone."""
+        rows = np.linspace(0, len(t) - 1, 33).astype(int)
+        return self.holds(x[-1], t[-1], self.origin.distance(x[rows], t[rows]).max(axis=0))
+
     def ends_at(self, edge: Edge, t: float) -> bool:
         """Whether the states beyond `edge` are really gone, and not only slower to return than anyone would wait."""
         return self._straddle(edge, t) is not None and self._patience < self._most_patience

@@ -2,21 +2,24 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Sequence
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import CustomVJPPrimal, SymbolicZero
 
 from fmcjax._least_action import rewrap, scheme
-from fmcjax._least_action.request import Request, answer, described
+from fmcjax._least_action.request import Request, described, prepared
+from fmcjax._least_action.search import least_action
 from fmcjax._least_action.sensitivity import gradient
 from fmcjax._problem.model import Map
 from fmcjax._results.optimal_path import OptimalPath
 from fmcjax._support.checks import is_traced, warn
 from fmcjax._support.precision import float64_on_host, working_dtype
+from fmcjax._support.types import AnyArray
 
 SAMPLES = 2048  # Of a path whose shape has to be known before it is found.
 
@@ -33,19 +36,23 @@ def solve(request: Request) -> OptimalPath:
 class _Job:
     """A request with holes for its traced leaves. The others keep every digit, whatever the caller's precision."""
 
-    structure: Any
-    leaves: list[Any]
+    structure: jax.tree_util.PyTreeDef
+    leaves: list[AnyArray | float | None]
     dtype: np.dtype
 
-    def request(self, values: list[Any]) -> Request:
+    def request(self, values: Sequence[AnyArray]) -> Request:
         given = iter(values)
         return jax.tree.unflatten(self.structure, [next(given) if leaf is None else leaf for leaf in self.leaves])
 
     def run(self, request: Request, with_gradient: bool) -> tuple[OptimalPath, list[np.ndarray]]:
-        origin, found = answer(request)
+        origin, end, t_end = prepared(request)
+        with np.errstate(all="ignore"):  # Guesses that run away are part of the search.
+            found = least_action(origin, end, t_end)
+        if found.doubt:
+            warn(f"The optimal path did not converge: {found.doubt}.")
         slopes = gradient(request, origin, found) if with_gradient else []
         wanted = [slope for slope, leaf in zip(slopes, self.leaves, strict=with_gradient) if leaf is None]
-        return described(origin, found, request.t_end), wanted
+        return described(origin, found, t_end), wanted
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -53,11 +60,11 @@ def _path(job: _Job, values: list[Array]) -> OptimalPath:
     return _evaluate(job, False, values)[0]
 
 
-def _path_forward(job: _Job, primals: list[Any]) -> tuple[OptimalPath, list[Array | None]]:
+def _path_forward(job: _Job, primals: list[CustomVJPPrimal]) -> tuple[OptimalPath, list[Array | None]]:
     values = [primal.value for primal in primals]
     path, slopes = _only_once(job, values)
     pairs = zip(slopes, primals, strict=True)
-    return path, [slope.astype(jnp.result_type(primal.value)) if primal.perturbed else None for slope, primal in pairs]
+    return path, [jnp.asarray(slope, jnp.result_type(p.value)) if p.perturbed else None for slope, p in pairs]
 
 
 def _path_backward(job: _Job, slopes: list[Array | None], cotangent: OptimalPath) -> tuple[list[Array | None]]:
@@ -68,7 +75,7 @@ def _path_backward(job: _Job, slopes: list[Array | None], cotangent: OptimalPath
                 "treat it as a constant, or finite differences."
             )
     weight = 0.0 if isinstance(cotangent.action, SymbolicZero) else cotangent.action
-    return ([None if slope is None else (weight * slope).astype(slope.dtype) for slope in slopes],)
+    return ([None if slope is None else jnp.asarray(weight * slope, slope.dtype) for slope in slopes],)
 
 
 _path.defvjp(_path_forward, _path_backward, symbolic_zeros=True)
@@ -80,7 +87,7 @@ def _only_once(job: _Job, values: list[Array]) -> tuple[OptimalPath, list[Array]
 
 
 @_only_once.defjvp
-def _refuse(job: _Job, primals: Any, tangents: Any) -> Any:
+def _refuse(job: _Job, primals: object, tangents: object) -> NoReturn:
     raise TypeError("The action has first derivatives only. Take finite differences of its gradient for the second.")
 
 
@@ -109,11 +116,9 @@ def _call_back(job: _Job, with_gradient: bool, values: list[Array]) -> tuple[Opt
     failure = (failed, [nothing(value.shape) for value in values] if with_gradient else [])
     layout, is_map = [(value.dtype, value.shape) for value in values], isinstance(system, Map)
 
-    def on_host(*raw: Array) -> Any:
+    def on_host(*raw: Array) -> tuple[OptimalPath, list[np.ndarray]]:
         pairs = zip(raw, layout, strict=True)
-        request = job.request(
-            [np.frombuffer(np.asarray(b).tobytes(), dtype).reshape(shape) for b, (dtype, shape) in pairs]
-        )
+        request = job.request([np.frombuffer(np.array(b), dtype).reshape(shape) for b, (dtype, shape) in pairs])
         try:
             with float64_on_host(), jax.default_device(rewrap.private_device()):
                 path, slopes = job.run(request._replace(system=rewrap.pinned(request.system)), with_gradient)

@@ -24,8 +24,7 @@ def lengthened(origin: Origin, found: Extremal, effort: Effort) -> Extremal:
         if head > slack and not origin.is_chaotic:
             guess = _started_earlier(origin, found, origin.relaxation_time * np.log(30 * head / slack))
         if tail > slack and guess is not None:
-            spent = np.cumsum(np.sum(found.path.u**2, axis=1))
-            guess = along_boundary(origin, guess, 0.6 * found.path.h * np.count_nonzero(spent > spent[-1] / 2))
+            guess = along_boundary(origin, guess, 0.6 * found.path.h * (len(found.path.u) - found.path.row_at(0.5)))
         longer = None if guess is None or len(guess.path.u) > MOST_STEPS else relax(origin, guess, effort)
         if longer is None:
             break
@@ -60,8 +59,7 @@ def with_dwelling(origin: Origin, found: Extremal) -> Extremal:
     """
     for _ in range(4 * _ROUNDS):
         path = found.path
-        spent = np.cumsum(np.sum(path.u**2, axis=1))
-        first, tick = int(np.searchsorted(spent, spent[-1] / 2)), origin.steps(0.0, path.h)
+        first, tick = path.row_at(0.5), origin.steps(0.0, path.h)
         returns = [
             (gap, row, lap)
             for lap in tick * np.arange(1, 5)
@@ -88,11 +86,7 @@ def at_best_phase(origin: Origin, found: Extremal) -> Extremal:
     move = -np.sign(slope) * period / 64
     for _ in range(4 * _ROUNDS):
         scale = found.action + origin.negligible_action
-        if (
-            abs(slope) * period <= 1e-6 * scale
-            or abs(move) <= 1e-6 * period
-            or found.action <= origin.negligible_action
-        ):
+        if min(abs(slope) * period / scale, abs(move) / period) <= 1e-6 or found.action <= origin.negligible_action:
             return found
         path = dataclasses.replace(found.path, t=found.path.t + move)
         moved = relax(origin, dataclasses.replace(found, path=path), FULL)

@@ -6,8 +6,7 @@ The sweep succeeds only where the second variation is positive, so it cannot set
 """
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +16,16 @@ from jax.scipy.linalg import cho_solve
 
 from fmcjax._least_action import scheme
 from fmcjax._least_action.origin import Origin
-from fmcjax._least_action.scheme import Path
+from fmcjax._least_action.scheme import Path, Row
+from fmcjax._problem.evaluation import quick_jit
 from fmcjax._problem.model import System
 
 _LEAST_DAMPING = 1e-9
 _MOST_DAMPING = 1e6
 _VALLEY_DAMPING = 1e-2
 _UNDAMPED = 1e-4  # Damping this weak only holds the path against sliding in time, which costs next to nothing.
+
+_Value: TypeAlias = tuple[Array, Array]  # The gradient and the Hessian of the remaining cost.
 
 
 class Spring(NamedTuple):
@@ -143,12 +145,13 @@ def _apply(origin: Origin, path: Path, policy: _Policy, fraction: float) -> Path
     return Path(path.t, np.concatenate(states)[: len(path.t)], np.concatenate(forces)[: len(path.u)], policy.p, lag)
 
 
-# Compiling this takes longer than most searches, and optimising it further gains little.
-@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
-def _backward(system: System, value: Any, weights: Array, damping: Array, descending: Array, *rows: Array) -> Any:
+@quick_jit
+def _backward(
+    system: System, value: _Value, weights: Array, damping: Array, descending: Array, *rows: Array
+) -> tuple[_Value, Row]:
     dim = system.dim
 
-    def retreat(value: tuple[Array, Array], row: Any) -> Any:
+    def retreat(value: _Value, row: Row) -> tuple[_Value, Row]:
         (slope, curvature), (t, h, x, u, later) = value, row
 
         def pulled_back(z: Array) -> tuple[tuple[Array, Array], Array]:
@@ -175,7 +178,7 @@ def _backward(system: System, value: Any, weights: Array, damping: Array, descen
 
 @jax.jit
 def _forward(system: System, x: Array, *rows: Array) -> tuple[Array, Array]:
-    def advance(x: Array, row: Any) -> tuple[Array, tuple[Array, Array]]:
+    def advance(x: Array, row: Row) -> tuple[Array, tuple[Array, Array]]:
         t, h, reference, u, gain = row
         u = u + gain @ (x - reference)
         x = scheme.step(system, x, u, t, h)

@@ -1,14 +1,14 @@
 """The least-action path, in any dimension and for noise of any rank."""
 
-from typing import Any
+from jax.typing import ArrayLike
 
 from fmcjax._least_action import bridge
-from fmcjax._least_action.request import checked_request
+from fmcjax._least_action.request import State, checked_request
 from fmcjax._problem.model import System
 from fmcjax._results.optimal_path import OptimalPath
 
 
-def optimal_path(model: System, end: Any = None, *, t_end: Any = None) -> OptimalPath:
+def optimal_path(model: System, end: State | None = None, *, t_end: ArrayLike | None = None) -> OptimalPath:
     """The path of least action from the attractor to `end`, or out of its basin.
 
     It minimises `S = ¼ ∫ u² dt` over the forces `u` in `ẋ = b + σ u`, and over the time they are given. For a `Map`,

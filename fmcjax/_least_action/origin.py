@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 from fmcjax._least_action import scheme
 from fmcjax._least_action.scheme import Path
-from fmcjax._noiseless.attractor import find_attractor
+from fmcjax._noiseless.attractor import SAMPLES, find_attractor
 from fmcjax._problem import evaluation
 from fmcjax._problem.evaluation import linearise
 from fmcjax._problem.model import Map, System
@@ -43,16 +43,14 @@ class Origin:
         """The state on the attractor at times `t`. On a chaotic one, these are unrelated samples."""
         if self.lap and not self.is_map:
             return self._orbit(t, derivative)
-        return self.attractor.x[
-            np.rint(np.mod(t, self.lap or len(self.attractor.x))).astype(int) % len(self.attractor.x)
-        ]
+        return self.attractor.x.take(np.rint(np.mod(t, self.lap or SAMPLES)).astype(int), axis=0, mode="wrap")
 
     def lags(self, random: np.random.Generator, count: int) -> np.ndarray:
         """Shifts in time that leave the attractor a solution, evenly spread over a lap."""
         lags = (random.permutation(count) + random.random()) / count
         if self.is_map or self.period:
             tick = self.period or 1.0
-            return tick * np.floor(lags * round((self.lap or len(self.attractor.x)) / tick))
+            return tick * np.floor(lags * round((self.lap or SAMPLES) / tick))
         return lags * self.lap
 
     def norm(self, offset: np.ndarray) -> np.ndarray:

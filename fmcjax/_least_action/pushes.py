@@ -7,7 +7,6 @@ Nothing here needs to know what the boundary is made of.
 
 import dataclasses
 import itertools
-from typing import Any
 
 import jax
 import numpy as np
@@ -39,10 +38,6 @@ class Pushes:
         origin = self.basin.origin
         return scheme.follow(origin.system, origin.at(self.t[0] + self.lags), self.t, self.shapes * amplitudes[:, None])
 
-    def returns(self, x: np.ndarray) -> np.ndarray:
-        rows = np.linspace(0, len(self.t) - 1, 33).astype(int)
-        return self.basin.holds(x[-1], self.t[-1], self.basin.origin.distance(x[rows], self.t[rows]).max(axis=0))
-
     def escapes(self, amplitudes: np.ndarray) -> np.ndarray:
         """Not counting a push out of the equation's domain, as to the root of a negative concentration."""
         x = self.motion(amplitudes)
@@ -50,7 +45,7 @@ class Pushes:
         last, each = np.isfinite(x).all(axis=2).sum(axis=0) - 1, np.arange(BATCH)
         # A state that runs away grows by leaps before it overflows.
         undefined = np.isnan(x[-1]).any(axis=1) & (reach[last, each] < 3 * reach[last - 1, each])
-        return ~(self.returns(x) | undefined)
+        return ~(self.basin.recovers(x, self.t) | undefined)
 
     def bracketed(self, guess: np.ndarray) -> "Pushes":
         """With the critical amplitudes near `guess` bracketed to about 0.2%."""
@@ -116,7 +111,7 @@ def random_pushes(basin: Basin, phase: float, random: np.random.Generator) -> Pu
     pushes = Pushes(basin, t, origin.lags(random, BATCH), shapes, np.zeros(BATCH), np.full(BATCH, np.inf))
 
     def all_return(amplitude: float) -> bool:
-        return bool(pushes.returns(pushes.motion(np.full(BATCH, amplitude))).all())
+        return bool(basin.recovers(pushes.motion(np.full(BATCH, amplitude)), t).all())
 
     # Nothing tells the scale of the action in advance.
     high = next(itertools.dropwhile(all_return, 100.0 ** np.arange(-10, 11)), None)
@@ -168,7 +163,7 @@ def _gradient(pushes: Pushes) -> np.ndarray:
 
 
 @jax.jit
-def _move(gradient: jax.Array, state: Any, shapes: jax.Array) -> tuple[jax.Array, Any]:
+def _move(gradient: jax.Array, state: optax.OptState, shapes: jax.Array) -> tuple[jax.Array, optax.OptState]:
     update, state = _OPTIMISER.update(gradient, state)
     return optax.apply_updates(shapes, update), state
 

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fmcjax._least_action.extremal import Extremal
 from fmcjax._least_action.origin import Origin
 from fmcjax._least_action.scheme import BLOCK, MOST_STEPS, Path
 from fmcjax._noiseless import flow
 from fmcjax._problem import evaluation
 
 
-def ramps(origin: Origin, end: np.ndarray, t_end: float | None) -> Iterator[Path]:
+def ramps(origin: Origin, end: np.ndarray, t_end: float | None) -> Iterator[Extremal]:
     """Quick and slow ramps. Every other one arrives early and waits, as a path to a plateau does."""
     random = np.random.default_rng(0)
     if origin.is_chaotic:
@@ -38,14 +39,14 @@ def ramps(origin: Origin, end: np.ndarray, t_end: float | None) -> Iterator[Path
         free = origin.at(t + lag)
         bend = origin.unit * origin.norm(end - free[-1]) * random.standard_normal(len(end)) / np.sqrt(len(end))
         x = free + progress * (end - free) + progress * (1 - progress) * bend * (2 if index % 4 else 0.1)
-        yield Path.guess(t, x, np.zeros((steps, origin.width)), lag)
+        yield Extremal(Path.guess(t, x, np.zeros((steps, origin.width)), lag), end)
 
 
-def _from_chaos(origin: Origin, end: np.ndarray, random: np.random.Generator) -> Iterator[Path]:
+def _from_chaos(origin: Origin, end: np.ndarray, random: np.random.Generator) -> Iterator[Extremal]:
     """Stretches of the motion on a chaotic attractor that pass close to `end`, with a last jump to it."""
     free = flow.trajectories(origin.system, origin.attractor.x, 0.0, 1.0, BLOCK)
     nearest = np.argsort(origin.norm(free[-1] - end))
     for index in range(48):
         x = free[:, nearest[index // 2] if index % 2 == 0 else random.integers(len(nearest))].copy()
         x[-1 - index % 2 * random.integers(4) :] = end
-        yield Path.guess(np.arange(1.0 - BLOCK, 1), x, np.zeros((BLOCK - 1, origin.width)), 0.0)
+        yield Extremal(Path.guess(np.arange(1.0 - BLOCK, 1), x, np.zeros((BLOCK - 1, origin.width)), 0.0), end)

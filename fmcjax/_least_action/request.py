@@ -1,30 +1,34 @@
-"""What is asked of `optimal_path`, and the answer for concrete numbers."""
+"""What is asked of `optimal_path`, and how the answer is shown."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from fmcjax._least_action import scheme
 from fmcjax._least_action.extremal import UNREACHED, Extremal
 from fmcjax._least_action.origin import Origin
-from fmcjax._least_action.search import least_action
 from fmcjax._problem import equation
 from fmcjax._problem.consistency import check_problem
 from fmcjax._problem.model import System
 from fmcjax._results.optimal_path import OptimalPath
-from fmcjax._support.checks import is_traced, warn
+from fmcjax._support.checks import is_traced
 from fmcjax._support.precision import cast
+from fmcjax._support.types import AnyArray
+
+State: TypeAlias = ArrayLike | Sequence[float]
 
 
 class Request(NamedTuple):
     system: System
-    end: Any
-    t_end: Any
+    end: AnyArray | None
+    t_end: AnyArray | None
 
 
-def checked_request(system: Any, end: Any, t_end: Any) -> Request:
+def checked_request(system: object, end: State | None, t_end: ArrayLike | None) -> Request:
     """The checks that need only shapes, and so work under `jit`."""
     if not isinstance(system, System):
         raise TypeError(f"model must be a Model or a Map, got {system!r}. Wrap a drift in Model(drift, start).")
@@ -45,23 +49,13 @@ def prepared(request: Request) -> tuple[Origin, np.ndarray | None, float | None]
         if value is not None and not np.isfinite(value).all():
             raise ValueError(f"{name} must be finite, got {value.tolist()}.")
     check_problem("optimal_path", system, None)
-    return Origin(system), end, None if t_end is None else float(t_end)
+    return Origin(system), None if end is None else np.asarray(end), None if t_end is None else float(t_end)
 
 
-def answer(request: Request) -> tuple[Origin, Extremal]:
-    """The least action, with a warning if it is in doubt."""
-    origin, end, t_end = prepared(request)
-    with np.errstate(all="ignore"):  # Guesses that run away are part of the search.
-        found = least_action(origin, end, t_end)
-    if found.doubt:
-        warn(f"The optimal path did not converge: {found.doubt}.")
-    return origin, found
-
-
-def described(origin: Origin, found: Extremal, t_end: Any) -> OptimalPath:
+def described(origin: Origin, found: Extremal, t_end: float | None) -> OptimalPath:
     """The path as users see it, in NumPy arrays. It arrives at `t_end`, or else within one period after t = 0."""
     path = found.path
-    arrival = float(t_end) if t_end is not None else path.t[-1] % origin.period if origin.period else 0.0
+    arrival = t_end if t_end is not None else path.t[-1] % origin.period if origin.period else 0.0
     if origin.is_map:
         control = np.pad(path.u, ((0, 1), (0, 0)))
     else:
@@ -77,7 +71,7 @@ def _control(system: System, t: jax.Array, x: jax.Array, p: jax.Array) -> jax.Ar
     return jax.vmap(lambda t, x, p: 2 * p @ equation.noise_matrix(system, x, t))(t, x, p)
 
 
-def _numbers(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+def _numbers(name: str, value: State | None, shape: tuple[int, ...]) -> AnyArray | None:
     if value is None:
         return None
     array = jnp.asarray(value) if is_traced(value) else np.asarray(value)

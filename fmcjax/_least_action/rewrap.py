@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from jaxlib import xla_client
 from fmcjax._problem.model import Map, System
 from fmcjax._support.checks import is_traced
 from fmcjax._support.precision import call_user, x64
+from fmcjax._support.types import AnyArray, UserFunction
 
 
 def without_closures(system: System) -> System:
@@ -35,7 +35,7 @@ def pinned(system: System) -> System:
 
 
 @functools.cache
-def private_device() -> Any:
+def private_device() -> jax.Device:
     """A CPU with worker threads of its own.
 
     A callback can occupy every worker of the CPU that called it. Any program that it then sent to the same CPU would
@@ -49,16 +49,16 @@ def private_device() -> Any:
 class _Pinned:
     """Equal for equal functions, so that compiled programs are found again."""
 
-    function: Callable[..., Any]
+    function: UserFunction
 
-    def __call__(self, x: Any, *rest: Any) -> Any:
+    def __call__(self, x: AnyArray, *rest: object) -> object:
         if is_traced(x):
             here = jax.NamedSharding(jax.sharding.Mesh([private_device()], ("host",)), jax.sharding.PartitionSpec())
             x = jax.lax.with_sharding_constraint(x, here)
         return self.function(x, *rest)
 
 
-def _with_functions(system: System, function: Any, noise: Any) -> System:
+def _with_functions(system: System, function: UserFunction, noise: UserFunction | None) -> System:
     other = copy.copy(system)
     other._function, other._noise_function = function, noise
     return other

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,9 @@ BATCH = 32
 MOST_STEPS = 2**17
 
 _ROOT3 = 3**0.5
+
+Row: TypeAlias = tuple[Array, ...]  # What a scan takes or gives at one step.
+_Values = TypeVar("_Values", np.ndarray, Array)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +53,11 @@ class Path:
     def action(self) -> float:
         return self.h / 4 * float(np.sum(self.u**2))
 
+    def row_at(self, share: float) -> int:
+        """The step by which `share` of the action has been spent."""
+        spent = np.cumsum(np.sum(self.u**2, axis=1))
+        return int(np.searchsorted(spent, share * spent[-1]))
+
     def halved(self) -> "Path":
         """The same path of a flow, with half the time step."""
         t = np.linspace(self.t[0], self.t[-1], 2 * len(self.u) + 1)
@@ -65,7 +73,7 @@ def channels(system: System) -> int:
         return jax.eval_shape(lambda x: equation.noise(system, x, 0.0), np.zeros(system.dim)).shape[-1]
 
 
-def coefficients(system: System, values: Any) -> Any:
+def coefficients(system: System, values: _Values) -> _Values:
     """`Path.u` for a force given at the times: linear between them, or for a map acting after each but the last."""
     if isinstance(system, Map):
         return values[:-1]
@@ -122,7 +130,7 @@ def _step_batch(system: System, t: Array, h: Array, x: Array, u: Array) -> Array
 
 @jax.jit
 def _follow(system: System, x: Array, t: Array, h: Array, u: Array) -> Array:
-    def advance(y: Array, row: Any) -> tuple[Array, Array]:
+    def advance(y: Array, row: Row) -> tuple[Array, Array]:
         y = _step_batch(system, row[0], row[1], y, row[2])
         return y, y
 
@@ -131,7 +139,7 @@ def _follow(system: System, x: Array, t: Array, h: Array, u: Array) -> Array:
 
 @jax.jit
 def _pull_back(system: System, adjoint: Array, *rows: Array) -> tuple[Array, Array]:
-    def retreat(adjoint: Array, row: Any) -> tuple[Array, Array]:
+    def retreat(adjoint: Array, row: Row) -> tuple[Array, Array]:
         t, h, x, u, weights = row
         return jax.vjp(functools.partial(_step_batch, system, t, h), x, u)[1](adjoint + (h > 0) * weights)
 

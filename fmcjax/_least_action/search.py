@@ -20,13 +20,11 @@ def least_action(origin: Origin, end: np.ndarray | None, t_end: float | None) ->
     """The best path to `end`, or out of the basin, that the search finds."""
     if t_end is not None and origin.period is not None:
         t_end %= origin.period
-    if end is None:
-        return best_of(origin, _escapes(origin, t_end or 0.0), free_phase=False)
-    guesses = (Extremal(ramp, end) for ramp in ramps(origin, end, t_end))
-    return best_of(origin, guesses, free_phase=origin.period is not None and t_end is None)
+    guesses = _escapes(origin, t_end or 0.0) if end is None else ramps(origin, end, t_end)
+    return best_of(origin, guesses, t_end)
 
 
-def best_of(origin: Origin, guesses: Iterable[Extremal], free_phase: bool) -> Extremal:
+def best_of(origin: Origin, guesses: Iterable[Extremal], t_end: float | None) -> Extremal:
     """Take every guess to a rough minimum, and those that could still be least to the limit."""
     rough: list[Extremal] = []
     for tried, guess in enumerate(guesses, start=1):
@@ -39,6 +37,7 @@ def best_of(origin: Origin, guesses: Iterable[Extremal], free_phase: bool) -> Ex
             "No path could be followed: every guess ran into states where the equation is not finite. Check drift and "
             "noise between the attractor and the end."
         )
+    free_phase = origin.period is not None and t_end is None and rough[0].across is None
     rough = [limits.lengthened(origin, found, ROUGH) for found in _contenders(origin, rough, 0.1)]
     finalists = []
     for found in _contenders(origin, rough, 0.1):
@@ -65,13 +64,9 @@ def _contenders(origin: Origin, candidates: list[Extremal], margin: float) -> li
         return [min(candidates, key=lambda found: float(origin.norm(found.path.x[-1] - found.end)))]
     # Between equals, one that is free of doubt comes first.
     ranked = sorted(arrived, key=lambda found: found.action * (1 + 2e-5 * bool(found.doubt)))
-    distinct = ranked[:1]
+    distinct, most = ranked[:1], (1 + margin) * ranked[0].action
     for found in ranked[1:]:
-        if (
-            (1 + 3e-5) * distinct[-1].action + origin.negligible_action
-            < found.action
-            <= (1 + margin) * ranked[0].action
-        ):
+        if (1 + 3e-5) * distinct[-1].action + origin.negligible_action < found.action <= most:
             distinct.append(found)
     return distinct[:_FINALISTS]
 

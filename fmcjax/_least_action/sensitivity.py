@@ -4,8 +4,6 @@ The Lagrangian `S + Σ p · (x' − step(x, u))` is stationary in the path, the 
 explicit dependence on the model counts. The open ends contribute nothing, since the momentum vanishes there.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +35,7 @@ def gradient(request: Request, origin: Origin, found: Extremal) -> list[np.ndarr
 
 
 @jax.jit
-def _block_gradient(system: System, t: Array, h: Array, x: Array, u: Array, p: Array) -> Any:
+def _block_gradient(system: System, t: Array, h: Array, x: Array, u: Array, p: Array) -> System:
     def lagrangian(varied: System) -> Array:
         # Time stretches with the period. That keeps the phase of the drive, so it is right for one that jumps too.
         stretch = 1.0 if system.period is None else varied.period / system.period

@@ -99,12 +99,11 @@ def _passages_to_saddle(mesh: Mesh, saddle: Saddle) -> Passages:
     def at(radius: float) -> Passages:
         triangle, weights = _common_zeros(mesh, distance - radius, stray_momentum)
         ray = mesh.interpolate(triangle, weights)
-        offset = plane.offset(ray.q, saddle.q)
-        passages = _passages(mesh, triangle, weights, gradient, saddle.modes[:, 0], saddle.variances[0])
         # The momentum also vanishes along the rays that leave the saddle downhill.
-        return take(passages, _is_arriving(saddle, offset, ray.p))
+        rows = _is_arriving(saddle, plane.offset(ray.q, saddle.q), ray.p)
+        return _passages(mesh, triangle[rows], weights[rows], gradient, saddle.modes[:, 0], saddle.variances[0])
 
-    near, far = (_in_order(at(radius)) for radius in (1, 3))
+    near, far = at(1), at(3)
     # With a caustic at the saddle the curvature vanishes, and the prefactor grows without limit on the way there.
     flat = quadratic(near.curvature[:, None], saddle.modes.T) @ saddle.variances < _FLAT
     settled = abs(_log_total(near) - _log_total(far)) < _SETTLED
@@ -141,9 +140,7 @@ def _passages_to_cycle(mesh: Mesh, cycle: Cycle) -> Passages:
         best, corner = np.unravel_index(np.argmin(corners), corners.shape)
         triangle, weights = np.array([best]), np.eye(3)[[corner]]
     _, gradient, variance = unstable_coordinate(plane, cycle, mesh.interpolate(triangle, weights).q, np.inf)
-    return _in_order(
-        _passages(mesh, triangle, weights, gradient, gradient / dot(gradient, gradient)[:, None], variance)
-    )
+    return _passages(mesh, triangle, weights, gradient, gradient / dot(gradient, gradient)[:, None], variance)
 
 
 def _passages(
@@ -152,20 +149,14 @@ def _passages(
     if len(triangle) == 0:
         return Passages(triangle, weights, np.zeros(0), np.zeros(0), np.zeros((0, 2, 2)), np.zeros(0))
     ray = mesh.interpolate(triangle, weights)
-    drift, _, diffusion = mesh.plane.local(ray.q)
-    velocity = drift + 2 * dot(diffusion, ray.p[:, None])
+    velocity = mesh.plane.velocity(ray.q, ray.p)
     across, momentum = normal(velocity) / norm(velocity)[:, None], dot(ray.p, mode)
     curvature = quadratic(ray.hessian, across) + dot(gradient, across) ** 2 / variance
     log_prefactor = ray.log_prefactor + np.log(norm(velocity) / np.abs(momentum)) - np.log(variance * curvature) / 2
     matrix = curvature[:, None, None] * across[:, :, None] * across[:, None]
-    return Passages(
-        triangle, weights, ray.action + variance * momentum**2 / 2, log_prefactor, matrix, np.sign(momentum)
-    )
-
-
-def _in_order(passages: Passages) -> Passages:
-    """By action, and without the rays of negative curvature, which are maxima among their neighbours."""
-    minima = np.isfinite(passages.log_prefactor)
+    action = ray.action + variance * momentum**2 / 2
+    passages = Passages(triangle, weights, action, log_prefactor, matrix, np.sign(momentum))
+    minima = np.isfinite(log_prefactor)  # Rays of negative curvature are maxima among their neighbours.
     passages = take(passages, minima) if minima.any() else passages
     return take(passages, np.argsort(passages.action))
 

@@ -64,15 +64,19 @@ def least_action(sheets: Sheets, count: int) -> np.ndarray:
     return np.maximum(pick(sheets.values.action, least(sheets.point, sheets.values.action, count)), 0)
 
 
+def action_at(mesh: Mesh, points: np.ndarray) -> np.ndarray:
+    """The least action at points of shape `(..., 2)`."""
+    return least_action(sheets_at(mesh, points.reshape(-1, 2)), points.size // 2).reshape(points.shape[:-1])
+
+
 def action_on_grid(atlas: Atlas) -> np.ndarray:
     """The least action at the centres of the cells, and over the period where a driven grid has no phases."""
     if atlas.plane.kind != "driven" or atlas.grid.phases is not None:
-        points = centres(cells_of(atlas)).reshape(-1, 2)
-        return least_action(sheets_at(atlas.mesh, points), len(points)).reshape(atlas.grid.shape)
+        return action_at(atlas.mesh, centres(cells_of(atlas))).reshape(atlas.grid.shape)
     points = centres((atlas.grid.shape[0], _PHASES))
     rows = np.arange(len(points))
     for width in (1 / _PHASES, 1 / _PHASES**2):  # A scan of the period, then a scan around its best phase.
-        action = least_action(sheets_at(atlas.mesh, points.reshape(-1, 2)), points.size // 2).reshape(-1, _PHASES)
+        action = action_at(atlas.mesh, points)
         best = np.argmin(np.nan_to_num(action, nan=np.inf), axis=1)
         points[..., 1] = points[rows, best, 1, None] + np.linspace(-width, width, _PHASES)
     return action[rows, best]

@@ -180,12 +180,9 @@ def _observe(
     return vertices, peak[-1]
 
 
-def _end_tangents(front: _Front, left: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _end_tangents(front: _Front, left: np.ndarray) -> list[np.ndarray]:
     """The derivatives at both ends of the gaps that follow the rays `left`, taking each gap as one unit."""
-    first, second = (
-        front.tangent[i] * np.exp(front.log_length[i] + front.log_gap[left])[:, None] for i in (left, left + 1)
-    )
-    return first, second
+    return [front.tangent[i] * np.exp(front.log_length[i] + front.log_gap[left])[:, None] for i in (left, left + 1)]
 
 
 def _too_wide(plane: Plane, front: _Front, saddles: Sequence[Saddle], least_momentum: float) -> np.ndarray:

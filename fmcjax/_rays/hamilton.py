@@ -5,7 +5,6 @@ The prefactor is `z = exp(w) |det(q̇, δq)|^(−1/2)`, where `δq` is the tange
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jax import Array, lax
 
 from fmcjax._noiseless import flow
 from fmcjax._problem.evaluation import in_batches
-from fmcjax._rays.plane import BATCH, Plane, cross, dot
+from fmcjax._rays.plane import BATCH, Plane, Points, cross, dot
 
 # The columns of a ray's state.
 Q, P, ACTION, TIME, WEIGHT, DEPARTURE = slice(0, 2), slice(2, 4), 4, 5, 6, 7
@@ -30,7 +29,7 @@ def advance(plane: Plane, y: np.ndarray, tangent: np.ndarray) -> list[np.ndarray
     return [np.swapaxes(array, 0, 1) for array in in_batches(functools.partial(_advance, plane), BATCH, y, tangent)]
 
 
-def spacing(plane: Plane, q: Any) -> Any:
+def spacing(plane: Plane, q: Points) -> Points:
     """The greatest length of a step, and of the gap between rays. It grows smoothly outside the grid."""
     return _SPACING * (1 + dot((2 * q - 1) ** 8, 1 - plane.wraps)) ** 0.25
 
@@ -77,7 +76,7 @@ def _substep(plane: Plane, y: Array) -> Array:
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(None, 0, 0))
 def _advance(plane: Plane, y: Array, tangent: Array) -> tuple[Array, Array, Array]:
-    def substep(ray: tuple[Array, Array], _: None) -> tuple[Any, Any]:
+    def substep(ray: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         ray = jax.jvp(functools.partial(_substep, plane), ray[:1], ray[1:])
         return ray, ray
 

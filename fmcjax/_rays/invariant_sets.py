@@ -1,7 +1,6 @@
 """The saddles and cycles of the noiseless motion in the plane, with the Gaussian widths that noise gives them."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -140,7 +139,7 @@ def close_cycle(plane: Plane, attractor: Attractor, direction: int) -> Cycle:
 
 
 @jax.jit
-def _transverse_motion(plane: Plane, y: Array, direction: Any, unit: Any) -> Array:
+def _transverse_motion(plane: Plane, y: Array, direction: int, unit: float) -> Array:
     """The rates of change of the position, of the log of the multiplier, and of the variance of ξ in `unit`."""
     q, variance = y[:2], y[3]
     drift = direction * plane.drift(q)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -41,7 +41,7 @@ class Sheets(NamedTuple):
     values: Vertices
 
 
-def take(table: Table, rows: Any) -> Table:
+def take(table: Table, rows: np.ndarray | int) -> Table:
     """The given rows of every column of a named tuple of arrays."""
     return type(table)(*(take(column, rows) if isinstance(column, tuple) else column[rows] for column in table))
 
@@ -54,12 +54,18 @@ def join(tables: Sequence[Table]) -> Table:
 
 def least(point: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     """For each of `count` points, the row with the least value; −1 where there is no finite one."""
-    lowest = np.full(count, np.inf)
-    np.fmin.at(lowest, point, values)
-    rows = np.flatnonzero((values == lowest[point]) & np.isfinite(values))
+    minima = np.full(count, np.inf)
+    np.fmin.at(minima, point, values)
+    rows = np.flatnonzero((values == minima[point]) & np.isfinite(values))
     chosen = np.full(count, -1)
     chosen[point[rows]] = rows
     return chosen
+
+
+def lowest(point: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The rows of `least`, for the points that have one."""
+    rows = least(point, values, point.max(initial=0) + 1)
+    return rows[rows >= 0]
 
 
 def pick(values: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ linear coordinate, and read along the line where that coordinate rests.
 
 import dataclasses
 import functools
-from typing import Any, Literal
+from typing import Literal, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,12 @@ from fmcjax._problem import equation
 from fmcjax._problem.evaluation import Local, in_batches, linearise
 from fmcjax._problem.grid import Grid, separation
 from fmcjax._problem.model import System
+from fmcjax._support.types import AnyArray
 
 BATCH = 256
+
+Kind: TypeAlias = Literal["planar", "driven", "line"]
+Points = TypeVar("Points", np.ndarray, Array)  # With the two axes of the plane last.
 
 
 @functools.partial(
@@ -32,7 +36,7 @@ BATCH = 256
 class Plane:
     """The point `q` of the plane stands for `origin + lengths · q` on the grid's axes."""
 
-    kind: Literal["planar", "driven", "line"]
+    kind: Kind
     model: System
     origin: np.ndarray
     lengths: np.ndarray
@@ -43,17 +47,16 @@ class Plane:
     @classmethod
     def of(cls, model: System, grid: Grid, attractor: Attractor) -> "Plane":
         axes = [(low, high - low, float(axis in grid.periodic)) for axis, (low, high, _) in enumerate(grid.axes)]
-        kind: Any = "planar" if model.dim == 2 else "line" if model.period is None else "driven"
+        kind: Kind = "planar" if model.dim == 2 else "line" if model.period is None else "driven"
         if kind != "planar":
             axes.append((-0.5, 1.0, 0.0) if kind == "line" else (0.0, float(model.period), 1.0))
         origin, lengths, wraps = np.transpose(axes)
         diffusion = linearise(model, attractor.x[:1]).diffusion[0, 0, 0] / lengths[0] ** 2
-        bare = model._bare()
-        return cls(kind, bare, origin, lengths, wraps, np.float64(1 / attractor.relaxation_time), diffusion)
+        return cls(kind, model._bare(), origin, lengths, wraps, np.float64(1 / attractor.relaxation_time), diffusion)
 
-    def state(self, q: Any) -> tuple[Any, Any]:
+    def state(self, q: Points) -> tuple[Points, Points]:
         """The model's state and time at points of the plane."""
-        point = self.origin + self.lengths * q
+        point = q * self.lengths + self.origin
         return point[..., : self.model.dim], point[..., 1] * (self.kind == "driven")
 
     def place(self, x: np.ndarray, t: np.ndarray | float = 0.0) -> np.ndarray:
@@ -93,16 +96,21 @@ class Plane:
         """The drift, its Jacobian and the diffusion at points of shape `(n, 2)`."""
         return Local(*in_batches(functools.partial(_local, self), BATCH, q))
 
+    def velocity(self, q: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """`q̇` on the rays that have momenta `p` at points `q`."""
+        drift, _, diffusion = self.local(q)
+        return drift + 2 * dot(diffusion, p[:, None])
+
     def noise(self, q: np.ndarray) -> np.ndarray:
         """The model's own σ, of shape `(n, dim, m)`."""
         return in_batches(functools.partial(_noise, self), BATCH, q)[0]
 
 
-def cross(a: Any, b: Any) -> Any:
+def cross(a: Points, b: AnyArray) -> Points:
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
-def dot(a: Any, b: Any) -> Any:
+def dot(a: Points, b: AnyArray) -> Points:
     return a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1]
 
 

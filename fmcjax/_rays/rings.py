@@ -47,10 +47,8 @@ def around_saddle(plane: Plane, saddle: Saddle, action: float, side: float) -> R
     log_prefactor = np.linalg.slogdet(duals)[1] - np.log(saddle.growth) - np.log(saddle.variances).sum() / 2
     ring = _ellipse(plane, saddle.q, hessian, np.eye(2), saddle.radius / 2, action, log_prefactor)
     downhill = side * along / np.sqrt(saddle.variances[0])
-    ring.y[:, DEPARTURE], ring.tangent[:, DEPARTURE] = (
-        (ring.y[:, Q] - saddle.q) @ downhill,
-        ring.tangent[:, Q] @ downhill,
-    )
+    ring.y[:, DEPARTURE] = (ring.y[:, Q] - saddle.q) @ downhill
+    ring.tangent[:, DEPARTURE] = ring.tangent[:, Q] @ downhill
     return ring._replace(saddle=saddle)
 
 

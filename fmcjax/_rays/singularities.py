@@ -9,7 +9,7 @@ from fmcjax._rays import density
 from fmcjax._rays.atlas import Atlas
 from fmcjax._rays.boundary import unstable_coordinate
 from fmcjax._rays.invariant_sets import Cycle, Landmarks
-from fmcjax._rays.mesh import Mesh, Sheets, least, pick
+from fmcjax._rays.mesh import Mesh, Sheets, least, lowest, pick
 from fmcjax._rays.plane import dot, norm
 
 _LAYER = 2  # The asymptotics fail where two competing actions differ by less than this many D.
@@ -38,8 +38,7 @@ def find_caustics(mesh: Mesh) -> tuple[Curves, np.ndarray]:
     points, first, index = np.unique(points, axis=0, return_index=True, return_inverse=True)
     # Points and triangles both crowd at a cusp, so only the lowest point in each tiny square is compared.
     square = np.unique(np.floor(points * _SQUARES) @ [1, 1j], return_inverse=True)[1]
-    rows = least(square, action[first], len(points))
-    rows = rows[rows >= 0]
+    rows = lowest(square, action[first])
     excess = np.full(len(points), np.nan)
     excess[rows] = action[first[rows]] - density.least_action(mesh.sheets(points[rows]), len(rows))
     return Curves(points, index.reshape(-1, 2)), excess
@@ -116,8 +115,7 @@ def unreliable_cells(
             marked |= u**2 / (2 * variance) < _LAYER * D
 
     # An absorbing edge empties a layer that the rays know nothing of.
-    drift, _, diffusion = plane.local(points)
-    speed = np.abs(drift + 2 * dot(diffusion, pick(sheets.values.p, winner)[:, None]))
+    speed, diffusion = np.abs(plane.velocity(points, pick(sheets.values.p, winner))), plane.local(points).diffusion
     in_layer = np.minimum(points, 1 - points) * speed < _LAYER * D * np.diagonal(diffusion, axis1=1, axis2=2)
     near_edge = np.minimum(points, 1 - points) < 2 * radius
     walls = (plane.wraps == 0) & (np.arange(2) < plane.model.dim)

@@ -1,11 +1,11 @@
 """The Hamiltonian theory on a grid: `solve_hamiltonian` and its result."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from fmcjax._noiseless.basins import named_attractors
 from fmcjax._problem.consistency import check_problem
@@ -14,7 +14,7 @@ from fmcjax._problem.model import Map, Model
 from fmcjax._rays import density, polylines, singularities
 from fmcjax._rays.atlas import Atlas, chart
 from fmcjax._rays.escape_path import escaping_ray, in_model_terms
-from fmcjax._rays.mesh import least
+from fmcjax._rays.mesh import lowest
 from fmcjax._rays.rate import escape_rate
 from fmcjax._results.landscape import Landscape
 from fmcjax._results.optimal_path import OptimalPath
@@ -92,7 +92,7 @@ class HamiltonianSolution:
         return f"HamiltonianSolution({self.grid}, barrier={self.barrier:.6g}, converged={self.converged})"
 
     @_quietly
-    def action_at(self, x: Any, t: Any = None) -> Array:
+    def action_at(self, x: ArrayLike, t: ArrayLike | None = None) -> Array:
         """Φ for D → 0 at states `x` of shape `(..., dim)`; NaN outside the grid and where no ray arrives.
 
         A one-dimensional model also takes plain numbers. A driven model needs the times `t`, which broadcast.
@@ -108,7 +108,7 @@ class HamiltonianSolution:
         t = np.asarray(0.0 if t is None else t, float)
         shape = np.broadcast_shapes(x.shape[:-1], t.shape)
         points = plane.place(np.broadcast_to(x, (*shape, dim)).reshape(-1, dim), np.broadcast_to(t, shape).ravel())
-        return _on_device(density.least_action(density.sheets_at(self._atlas.mesh, points), len(points)).reshape(shape))
+        return _on_device(density.action_at(self._atlas.mesh, points).reshape(shape))
 
     @_quietly
     def landscape(self, D: float, sum_sheets: bool = False) -> Landscape:
@@ -170,8 +170,8 @@ class HamiltonianSolution:
         if mesh.plane.kind == "line":
             return ()
         sheets = mesh.sheets(points)
-        rows = least(sheets.point, sheets.values.action, len(points))
-        rays = mesh.rays_to(sheets.triangle[rows[rows >= 0]], sheets.weights[rows[rows >= 0]])
+        rows = lowest(sheets.point, sheets.values.action)
+        rays = mesh.rays_to(sheets.triangle[rows], sheets.weights[rows])
         return polylines.on_grid(mesh.plane, (ray.q for ray in rays))
 
     @functools.cached_property
@@ -208,7 +208,7 @@ class HamiltonianSolution:
         )
 
 
-def _check_reach(model: Any, grid: Any) -> None:
+def _check_reach(model: Model, grid: Grid) -> None:
     if isinstance(model, Map):
         raise TypeError("solve_hamiltonian needs a Model: it has no rays for a Map. Use optimal_path or simulate.")
     if isinstance(model, Model) and model.dim + (model.period is not None) > 2:
@@ -233,14 +233,10 @@ def _check_reach(model: Any, grid: Any) -> None:
 
 
 def _residual_doubts(atlas: Atlas) -> tuple[str, ...]:
-    points = density.centres((128, 64)).reshape(-1, 2)
-    sheets = atlas.mesh.sheets(points)
-    rows = least(sheets.point, sheets.values.action, len(points))
-    rows = rows[rows >= 0]
-    if len(rows) == 0:
-        return ()
+    sheets = atlas.mesh.sheets(density.centres((128, 64)).reshape(-1, 2))
+    rows = lowest(sheets.point, sheets.values.action)
     action = sheets.values.action[rows]
-    worst = np.max(atlas.mesh.residual(sheets.triangle[rows]) / (action + np.median(action)))
+    worst = np.max(atlas.mesh.residual(sheets.triangle[rows]) / (action + np.median(action))) if len(rows) else 0
     if worst < _RESIDUAL:
         return ()
     return (
@@ -249,9 +245,9 @@ def _residual_doubts(atlas: Atlas) -> tuple[str, ...]:
     )
 
 
-def _zero_or_positive(D: Any) -> float:
+def _zero_or_positive(D: float) -> float:
     return 0.0 if np.ndim(D) == 0 and D == 0 else positive_number("D", D)
 
 
-def _on_device(values: Any) -> Array:
+def _on_device(values: ArrayLike) -> Array:
     return jnp.asarray(np.asarray(values, working_dtype()))

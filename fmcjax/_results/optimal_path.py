@@ -1,12 +1,12 @@
 """A solution of Hamilton's equations that leaves the attractor."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 
 from fmcjax._support.checks import is_traced
+from fmcjax._support.types import AnyArray, Scalar
 
 
 @jax.tree_util.register_dataclass
@@ -29,12 +29,12 @@ class OptimalPath:
     -1.000 -0.500 0.375
     """
 
-    action: Any
-    t: Any
-    x: Any
-    momentum: Any
-    control: Any
-    converged: Any
+    action: Scalar
+    t: AnyArray
+    x: AnyArray
+    momentum: AnyArray
+    control: AnyArray
+    converged: bool | AnyArray
 
     def __repr__(self) -> str:
         single = np.shape(self.action) == () and not is_traced(self) and hasattr(self.x, "shape")
