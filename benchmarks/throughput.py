@@ -17,10 +17,12 @@ from measure import best_time, describe_machine, header, row
 
 import fmcjax as fmc
 from fmcjax._montecarlo.climbing.climb import Sampler
-from fmcjax._montecarlo.climbing.replicas import CPU_OPTIONS, local_layout
-from fmcjax._montecarlo.planning.plan import gaussian_terrain, make_plan
-from fmcjax._montecarlo.settings import Settings
-from fmcjax._montecarlo.stage import scheme as stepping
+from fmcjax._montecarlo.climbing.replicas import CPU_OPTIONS, choose_layout
+from fmcjax._montecarlo.planning.plan import make_plan
+from fmcjax._montecarlo.planning.settings import Settings
+from fmcjax._montecarlo.planning.terrain import gaussian_terrain
+from fmcjax._montecarlo.planning.well import Well
+from fmcjax._montecarlo.stage.scheme import Heun
 from fmcjax._noiseless.basins import named_attractors
 from fmcjax._support.precision import cast
 
@@ -37,8 +39,9 @@ def full_stage(model, grid, D, dt, scored=()):
     settings = Settings(D, (0, 0), dt=dt, scored=scored)
     settings = dataclasses.replace(settings, walkers=settings.walkers * power)
     (attractor,) = named_attractors(model, grid)
-    plan = make_plan(model, grid, [attractor], 0, gaussian_terrain(model, grid, attractor, settings), settings)
-    sampler = Sampler(model, attractor, settings, plan, local_layout(), (0,))
+    well = Well(model, attractor, D)
+    plan = make_plan(well, grid, [], gaussian_terrain(well, grid, None), settings)
+    sampler = Sampler.of(well, settings, plan, choose_layout(), (0,))
     climb = sampler.begin(0, 4e6 * power)
     for _ in range(5):
         climb = sampler.stage(climb)
@@ -48,18 +51,18 @@ def full_stage(model, grid, D, dt, scored=()):
 
 def bare_step(model, D, dt, own_numbers):
     """Heun's step and one normal number, with one clock for all walkers, and nothing else."""
-    walkers, dynamics = 1024, cast(stepping.Dynamics(model, D, dt), np.float32)
+    walkers, scheme = 1024, cast(Heun(model, D, dt), np.float32)
 
     def block(count, x):
         steps = 32 * count + jnp.arange(32)
         if own_numbers:
-            (drawn,) = stepping.draw_pairs(dynamics, np.uint32([1, 2]), steps[::2, None] >> 1, jnp.arange(walkers))
+            (drawn,) = scheme.draw_pairs(np.uint32([1, 2]), steps[::2, None] >> 1, jnp.arange(walkers))
         else:
             drawn = jax.random.normal(jax.random.fold_in(jax.random.key(0), count), (32, walkers))
 
         def advance(x, row):
-            normals = stepping.normals_at(dynamics, (drawn[row >> 1],), row) if own_numbers else (drawn[row],)
-            return jax.vmap(stepping.step, (None, 0, None, 0))(dynamics, x, 1.0 * steps[row], normals), None
+            normals = scheme.normals_at((drawn[row >> 1],), row) if own_numbers else (drawn[row],)
+            return jax.vmap(scheme.step, (0, None, 0))(x, 1.0 * steps[row], normals), None
 
         return jax.lax.scan(advance, x, jnp.arange(32))[0]
 

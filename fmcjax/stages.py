@@ -21,27 +21,29 @@ True
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fmcjax._montecarlo.climbing.replicas import Replica, Task, run_stacked
-from fmcjax._montecarlo.planning.plan import check_size, refined
+from fmcjax._montecarlo.planning.cells import check_size, refined
 from fmcjax._montecarlo.stage import bins as binning
+from fmcjax._montecarlo.stage import steps as _steps
 from fmcjax._montecarlo.stage import stitching
-from fmcjax._montecarlo.stage.kernel import BLOCK, Counts, Schedule
-from fmcjax._montecarlo.stage.levels import Zones
-from fmcjax._montecarlo.stage.scheme import Dynamics
-from fmcjax._montecarlo.stage.steps import first_replica, make_dynamics
-from fmcjax._problem import equation
+from fmcjax._montecarlo.stage.kernel import BLOCK, Schedule
+from fmcjax._montecarlo.stage.levels import CellLevels
+from fmcjax._montecarlo.stage.pool import Replica
+from fmcjax._montecarlo.stage.process import Process, make_process
+from fmcjax._montecarlo.stage.refill import Refill
+from fmcjax._montecarlo.stage.steps import Task, make_schedule, run_stacked, walkers_in_each
+from fmcjax._montecarlo.stage.stitching import Counts
 from fmcjax._problem.consistency import check_variables
 from fmcjax._problem.grid import Grid
-from fmcjax._problem.model import Model
+from fmcjax._problem.model import Model, System
 from fmcjax._support.checks import is_traced, positive_number, whole_number
 from fmcjax._support.precision import cast, working_dtype
+from fmcjax._support.types import AnyArray, Scalar
 
 __all__ = ["Stage", "State", "log_density", "run_stage", "start", "stitch"]
 
@@ -61,8 +63,7 @@ class State:
     """
 
     grid: Grid = dataclasses.field(metadata={"static": True})
-    _dynamics: Dynamics
-    _bins: binning.Bins
+    _process: Process
     _ladder: stitching.Ladder
     _replicas: Replica
     _table: Array
@@ -71,7 +72,7 @@ class State:
     @property
     def level(self) -> Array:
         """The value of Φ from which the next stage reinjects; 0 before the first, which is plain Monte Carlo."""
-        return self._dynamics.D * self._ladder.level
+        return self._process.scheme.D * self._ladder.level
 
     @property
     def converged(self) -> Array:
@@ -104,10 +105,10 @@ def start(
     model: Model,
     grid: Grid,
     *,
-    D: Any,
-    dt: Any,
+    D: Scalar,
+    dt: Scalar,
     key: Array,
-    level_gap: Any = None,
+    level_gap: Scalar | None = None,
     warm_up: int = 1024,
     walkers: int = 8192,
     replicas: int = 16,
@@ -130,37 +131,33 @@ def start(
     check_size(model, grid)
     D, dt = (value if is_traced(value) else positive_number(name, value) for name, value in (("D", D), ("dt", dt)))
     replicas = whole_number("replicas", replicas, 2)
-    walkers, warm_up = -(-whole_number("walkers", walkers) // replicas), whole_number("warm_up", warm_up)
-    return _start(
-        cast(model, working_dtype()),
-        D,
-        dt,
-        key,
-        2 * D if level_gap is None else level_gap,
-        warm_up,
-        grid,
-        walkers,
-        replicas,
-    )
+    walkers, warm_up = walkers_in_each(whole_number("walkers", walkers), replicas), whole_number("warm_up", warm_up)
+    gap = 2 * D if level_gap is None else level_gap
+    return _start(cast(model, working_dtype()), D, dt, key, gap, warm_up, grid, walkers, replicas)
 
 
 @jax.jit
-def run_stage(state: State, key: Array, steps: Any = 2048) -> Stage:
+def run_stage(state: State, key: Array, steps: Scalar = 2048) -> Stage:
     """Reinject for `steps` steps of each walker, then follow the last excursions to their end.
 
-    The first stage has no inside set, so it is plain Monte Carlo.
+    The first stage has no inside set, so it is plain Monte Carlo. A replica reinjects for 2³⁰ walker-steps at most.
 
     >>> import jax, fmcjax as fmc
     >>> state = start(fmc.models.double_well(), fmc.Grid([(-1.6, 0.4, 50)]), D=0.02, dt=0.02, key=jax.random.key(0))
     >>> int(run_stage(state, jax.random.key(1), steps=64).steps.sum()) // 8192
     64
     """
-    plain, blocks = ~state._ladder.inside.any(), _blocks(steps)
-    return _run(state, key, Schedule(plain, plain, 0, blocks, ~plain * _PATIENCE * blocks, 2**30), advance=True)
+    plain, length = ~state._ladder.inside.any(), BLOCK * jnp.ceil(steps / BLOCK)
+    return _run(
+        state,
+        key,
+        make_schedule(state._replicas.walkers.number, plain, plain, 0, steps, ~plain * _PATIENCE * length),
+        True,
+    )
 
 
 @jax.jit
-def stitch(state: State, stage: Stage, level_gap: Any = None) -> tuple[State, Array]:
+def stitch(state: State, stage: Stage, level_gap: Scalar | None = None) -> tuple[State, Array]:
     """Add a stage to the estimate, move up one level, and set the next `level_gap` higher: `2 * D` by default.
 
     Returns the new state, and the stage's own piece of Φ, in place, with NaN where it has no counts.
@@ -171,7 +168,7 @@ def stitch(state: State, stage: Stage, level_gap: Any = None) -> tuple[State, Ar
     >>> round(float(state.level), 3), piece.shape
     (0.04, (50,))
     """
-    D, counts = state._dynamics.D, stage._counts
+    D, counts = state._process.scheme.D, stage._counts
     trapped = state._ladder.inside.any() & counts.unfinished.any()
     state, piece = _stitched(state, stage, 2 * D if level_gap is None else level_gap, advance=True)
     state = dataclasses.replace(state, _sound=state._sound & ~trapped & counts.crossings.all())
@@ -189,18 +186,22 @@ def log_density(state: State) -> tuple[Array, Array]:
     >>> round(float(value[15]), 1)  # At the bottom of the well.
     1.3
     """
-    tally, grid = state._ladder.tally, state.grid
-    rows = _on_grid(state, jnp.where(tally.visits > 0, jnp.log(tally.visits) - tally.log_exposure, -jnp.inf))
-    rows -= (
-        jax.nn.logsumexp(rows, tuple(range(1, len(grid.axes) + 1)), keepdims=True) + np.log(grid.widths).sum().item()
+    return stitching.with_error(
+        stitching.normalised(state.grid, _on_grid(state, state._ladder.tally.log_probability()))
     )
-    error = stitching.jackknife_error(rows)
-    return jnp.where(jnp.isfinite(error), rows[-1], jnp.nan), error
 
 
 @functools.partial(jax.jit, static_argnums=(6, 7, 8))
 def _start(
-    model: Model, D: Any, dt: Any, key: Array, level_gap: Any, warm_up: Any, grid: Grid, walkers: int, replicas: int
+    model: Model,
+    D: Scalar,
+    dt: Scalar,
+    key: Array,
+    gap: Scalar,
+    warm_up: Array,
+    grid: Grid,
+    walkers: int,
+    replicas: int,
 ) -> State:
     x, t = model.start[None], jnp.zeros(1)
     if model.period is not None:
@@ -208,24 +209,18 @@ def _start(
         dt = cell / jnp.ceil(cell / dt - 1e-4)
         # Walkers start at all phases, so that each phase is sampled alike.
         x, t = jnp.tile(x, (walkers, 1)), jnp.arange(walkers) / walkers * model.period
-    dynamics, inner = make_dynamics(model, D, dt), _with_phases(grid, model)
-    diffusion = 1.0 if callable(model.noise) else jnp.diagonal(equation.diffusion(model, x[0], 0.0))
-    bridge = D * dt * diffusion / grid.widths**2 if grid.coordinates is None else np.zeros(len(grid.axes))
-    bins = cast(binning.Bins.of(inner, bridge), working_dtype())
-    ladder = stitching.first_ladder(replicas, bins.size, 0, working_dtype())
+    inner = _with_phases(grid, model)
+    probes = model.start + jnp.sqrt(D * dt * warm_up) * np.random.default_rng(0).standard_normal((32, model.dim))
+    process = make_process(model, inner, D, dt, probes)
+    ladder, replica = _steps.start(process, x, t, walkers, replicas)
     ladder, table = stitching.raise_level(ladder, _absorbing(inner), ladder.depth, ladder.level)
-    replica = first_replica(dynamics, bins, x, t, walkers)
     stacked = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (replicas, *leaf.shape)), replica)
-    state = State(grid, dynamics, bins, ladder, stacked, table, jnp.bool_(True))
-    trial = _run(state, key, Schedule(True, True, _blocks(warm_up), 4, 0, 2**30), advance=False)
-    return _stitched(state, trial, level_gap, advance=False)[0]
+    state = State(grid, process, ladder, stacked, table, jnp.bool_(True))
+    trial = _run(state, key, make_schedule(walkers, True, True, warm_up, 4 * BLOCK, 0), advance=False)
+    return _stitched(state, trial, gap, advance=False)[0]
 
 
-def _blocks(steps: Any) -> Array:
-    return jnp.ceil(jnp.asarray(steps) / BLOCK).astype(jnp.int32)
-
-
-def _with_phases(grid: Grid, model: Any) -> Grid:
+def _with_phases(grid: Grid, model: System) -> Grid:
     return grid if model.period is None else refined(grid, [1] * (len(grid.axes) + 1))
 
 
@@ -233,24 +228,23 @@ def _absorbing(grid: Grid) -> np.ndarray:
     return binning.flat(grid, np.zeros(grid.shape, bool), True)
 
 
-def _on_grid(state: State, values: Array) -> Array:
-    return binning.field(_with_phases(state.grid, state._dynamics.system), values).reshape(
-        *values.shape[:-1], *state.grid.shape
-    )
+def _on_grid(state: State, values: AnyArray) -> Array:
+    field = binning.field(_with_phases(state.grid, state._process.scheme.system), jnp.asarray(values))
+    return field.reshape(*values.shape[:-1], *state.grid.shape)
 
 
 def _run(state: State, key: Array, schedule: Schedule, advance: bool) -> Stage:
-    task = Task(state._dynamics, state._bins, Zones(state._table), jax.tree.map(jnp.asarray, schedule), advance)
+    task = Task(state._process, CellLevels(state._table), Refill(), schedule, advance)
     keys = jax.random.bits(key, (len(state._ladder.log_weight), 2), jnp.uint32)
     report, replicas = run_stacked(task, state._replicas, keys, in_turn=jax.default_backend() == "cpu")
     steps = report.counts.blocks * (BLOCK * replicas.walkers.number)
     return Stage(_on_grid(state, report.counts.visits), steps, report.counts, replicas)
 
 
-def _stitched(state: State, stage: Stage, level_gap: Any, advance: bool) -> tuple[State, stitching.Piece]:
-    absorbing = _absorbing(_with_phases(state.grid, state._dynamics.system))
-    ladder, piece = stitching.stitch(state._ladder, stage._counts, absorbing, advance)
-    level = (ladder.level + level_gap / state._dynamics.D).astype(ladder.level.dtype)
+def _stitched(state: State, stage: Stage, level_gap: Scalar, advance: bool) -> tuple[State, stitching.Piece]:
+    absorbing = _absorbing(_with_phases(state.grid, state._process.scheme.system))
+    ladder, piece = stitching.stitch(state._ladder, stage._counts, absorbing, advance, stitching.ByFlux())
+    level = (ladder.level + level_gap / state._process.scheme.D).astype(ladder.level.dtype)
     ladder, table = stitching.raise_level(ladder, absorbing, ladder.depth, level)
     sound = state._sound & ~stage._counts.visits[:, binning.BLOWN].any()
     return dataclasses.replace(state, _ladder=ladder, _replicas=stage._replicas, _table=table, _sound=sound), piece

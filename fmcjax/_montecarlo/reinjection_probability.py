@@ -9,18 +9,21 @@ import numpy as np
 from scipy import spatial
 
 from fmcjax._montecarlo.climbing.climb import Sampler
-from fmcjax._montecarlo.climbing.next_level import GAP
-from fmcjax._montecarlo.climbing.replicas import local_layout
-from fmcjax._montecarlo.climbing.survey import sample_states
-from fmcjax._montecarlo.planning.plan import gaussian_terrain, make_plan
-from fmcjax._montecarlo.reinjection.level_lines import check_rule, level_line_points
-from fmcjax._montecarlo.settings import Settings, key_words
+from fmcjax._montecarlo.climbing.next_level import GAP, GivenContours
+from fmcjax._montecarlo.climbing.replicas import choose_layout
+from fmcjax._montecarlo.options import key_words
+from fmcjax._montecarlo.planning.plan import make_plan
+from fmcjax._montecarlo.planning.settings import Settings
+from fmcjax._montecarlo.planning.terrain import gaussian_terrain
+from fmcjax._montecarlo.planning.well import Well
+from fmcjax._montecarlo.reinjection.level_lines import Analytic, Uniform, level_line_points
 from fmcjax._montecarlo.stage import bins as binning
+from fmcjax._montecarlo.stage.pool import Pool
 from fmcjax._noiseless.basins import named_attractors, other_attractors
 from fmcjax._noiseless.degenerate import at_noise
 from fmcjax._problem.consistency import check_problem
 from fmcjax._problem.grid import Grid
-from fmcjax._problem.model import Model
+from fmcjax._problem.model import Model, System
 from fmcjax._results.landscape import Landscape
 from fmcjax._support.checks import positive_number, warn, whole_number
 
@@ -93,14 +96,12 @@ def reinjection_probability(
     depth = np.nan_to_num(depth, nan=np.nanmax(depth) + 1)
 
     settings = Settings(D, key_words(key), level, dt and positive_number("dt", dt))
-    own = at_noise(model, named_attractors(model, grid)[0], D)
-    check_rule(model, grid, own, dataclasses.replace(settings, reinjection="analytic"))
-    terrain = gaussian_terrain(model, grid, own, settings)._replace(jumps=np.zeros(2))
-    plan = make_plan(model, grid, [own, *other_attractors(model, grid, [own])], 0, terrain, settings)
-    fine_depth = np.repeat(depth, plan.refinement[-1], axis=-1)
-    sampler = Sampler(
-        model, own, settings, plan, local_layout(), (0, _STREAM), lines=binning.flat(plan.fine, fine_depth, 0)
-    )
+    well = Well(model, at_noise(model, named_attractors(model, grid)[0], D), D)
+    Analytic().check(well, grid, ())
+    terrain = gaussian_terrain(well, grid, level)._replace(jumps=np.zeros(2))
+    plan = make_plan(well, grid, [well.attractor, *other_attractors(model, grid, [well.attractor])], terrain, settings)
+    lines = GivenContours(depth=binning.flat(plan.fine, np.repeat(depth, plan.refinement[-1], axis=-1), 0))
+    sampler = dataclasses.replace(Sampler.of(well, settings, plan, choose_layout(), (0, _STREAM)), contours=lines)
     climb = sampler.begin(0, whole_number("effort", effort))
     for rung in np.linspace(0, level, int(np.ceil(level / GAP)) + 1)[1:]:
         climb = climb if climb.trouble else sampler.rise(climb, rung, climb.effort)
@@ -110,45 +111,45 @@ def reinjection_probability(
     vertices, stretch, branch = _stretches(depth, level, stretches)
     nearest = spatial.KDTree(vertices)
 
-    def shares(points: np.ndarray, weights: Any = None) -> np.ndarray:
+    def shares(points: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         totals = np.bincount(stretch[nearest.query(points)[1]], weights, len(branch))
         return totals / max(totals.sum(), 1e-300)
 
-    points, rules = level_line_points(model, grid, depth, level, 2**21, np.random.default_rng(0))
+    points, slope = level_line_points(grid, depth, level, 2**21, np.random.default_rng(0))
     crossed = np.array(
         [shares(_in_cells(sampler, grid, replica.pool)) for replica in sampler.layout.fetch(climb.replicas)]
     )
-    length = shares(points, rules["uniform"])
+    length, analytic = (
+        shares(points, rule.weights(slope, well.samples[1].diffusion[0])) for rule in (Uniform, Analytic)
+    )
     kept = length > 0
     middles = vertices[np.searchsorted(stretch, np.arange(len(branch))) + np.bincount(stretch) // 2]
     origin, unit = _frame(grid, model)
-    measured, analytic = crossed[:, kept] / length[kept], shares(points, rules["analytic"])[kept] / length[kept]
+    measured = crossed[:, kept] / length[kept]
     return ReinjectionProbability(
         points=(origin + middles * unit)[kept],
         branch=branch[kept],
         length=length[kept],
         measured=measured.mean(axis=0),
         measured_stderr=measured.std(axis=0, ddof=1) / np.sqrt(len(measured)),
-        analytic=analytic,
+        analytic=analytic[kept] / length[kept],
         dt=plan.dt,
         converged=not climb.trouble,
     )
 
 
-def _frame(grid: Grid, model: Any) -> tuple[np.ndarray, np.ndarray]:
+def _frame(grid: Grid, model: System) -> tuple[np.ndarray, np.ndarray]:
     """The low corner and the size of a cell, with time as the second axis of a driven grid."""
     low = np.array(grid.axes)[:, 0]
-    return (
-        (low, grid.widths)
-        if grid.phases is None
-        else (np.append(low, 0), np.append(grid.widths, model.period / grid.phases))
-    )
+    if grid.phases is None:
+        return low, grid.widths
+    return np.append(low, 0), np.append(grid.widths, model.period / grid.phases)
 
 
-def _in_cells(sampler: Sampler, grid: Grid, pool: Any) -> np.ndarray:
+def _in_cells(sampler: Sampler, grid: Grid, pool: Pool) -> np.ndarray:
     rows = np.arange(int(pool.size))
-    x, t = sample_states(sampler, pool.states, rows[~sampler.absorbing[pool.states.bin[rows]]])
-    origin, unit = _frame(grid, sampler.system)
+    x, t = pool.states.on_host(rows[~sampler.absorbing[pool.states.bin[rows]]], sampler.plan.dt)
+    origin, unit = _frame(grid, sampler.well.system)
     return ((x if grid.phases is None else np.column_stack([x, t])) - origin) / unit
 
 

@@ -2,36 +2,40 @@
 
 import contextlib
 import dataclasses
-import os
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from fmcjax._montecarlo.climbing.choose_grid import choose_grid, first_guess
-from fmcjax._montecarlo.climbing.replicas import OnDevices, checked_devices, local_layout
+from fmcjax._montecarlo.climbing.climb import OnStage
+from fmcjax._montecarlo.climbing.replicas import checked_devices, choose_layout
 from fmcjax._montecarlo.climbing.survey import survey
 from fmcjax._montecarlo.driver.checkpoint import Checkpoint
 from fmcjax._montecarlo.driver.result import landscape
-from fmcjax._montecarlo.driver.rounds import Basin, Campaign
+from fmcjax._montecarlo.driver.rounds import Basin, Rounds
 from fmcjax._montecarlo.driver.sensitivities import scored_leaves
+from fmcjax._montecarlo.options import checked_settings
 from fmcjax._montecarlo.paths.genealogy import check_paths, sample_paths
-from fmcjax._montecarlo.planning.plan import check_size, float32_suffices, gaussian_terrain, make_plan
-from fmcjax._montecarlo.reinjection.level_lines import check_rule
-from fmcjax._montecarlo.settings import Settings, checked_settings
-from fmcjax._noiseless.attractor import Attractor
+from fmcjax._montecarlo.planning.cells import check_size
+from fmcjax._montecarlo.planning.plan import float32_suffices, make_plan
+from fmcjax._montecarlo.planning.settings import Settings
+from fmcjax._montecarlo.planning.terrain import gaussian_terrain
+from fmcjax._montecarlo.planning.well import Well
+from fmcjax._montecarlo.reinjection.choice import choose_rule
 from fmcjax._noiseless.basins import named_attractors, other_attractors
 from fmcjax._noiseless.degenerate import at_noise
 from fmcjax._problem.consistency import check_problem
 from fmcjax._problem.grid import Grid
-from fmcjax._problem.model import Map, Model, System
-from fmcjax._results.archive import check_writable
+from fmcjax._problem.model import Map, Model
+from fmcjax._results.archive import PathLike, check_writable
 from fmcjax._results.landscape import Landscape
 from fmcjax._support.checks import is_traced, warn
 from fmcjax._support.interrupts import heeding_ctrl_c
 from fmcjax._support.precision import working_dtype, x64
+from fmcjax._support.types import UserFunction
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # In a notebook without widgets, tqdm complains and then works as text.
@@ -51,9 +55,9 @@ def simulate(
     reinjection: str = "measured",
     sensitivities: bool | Sequence[str] = False,
     paths: int | None = None,
-    paths_to: Callable[..., Any] | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    devices: Sequence[Any] | None = None,
+    paths_to: UserFunction | None = None,
+    checkpoint: PathLike | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool = True,
     level_gap: float | None = None,
     levels: tuple[float, float] | None = None,
@@ -124,84 +128,81 @@ def simulate(
     paths = check_paths(model, attractors[0], paths, paths_to)
     system, scored, remarks = scored_leaves(model, attractors[0], sensitivities)
     settings = dataclasses.replace(settings, scored=scored)
-    check_rule(model, grid, attractors[0], settings)
+    wells = [Well(system, attractor, settings.D) for attractor in attractors]
+    choose_rule(reinjection, model).check(wells[0], grid, scored)
     store = None if checkpoint is None else Checkpoint(checkpoint, model, grid, settings)
 
     dtype, in_float64 = working_dtype(), None if store is None else store.in_float64
     if in_float64 is None:
-        in_float64 = dtype == np.float64 or _needs_float64(system, grid, attractors, settings)
+        in_float64 = dtype == np.float64 or _needs_float64(wells, grid, settings)
     if in_float64 and dtype != np.float64:
         remarks += ("float32 cannot resolve this model's steps, so the walkers moved in float64, which is slower.",)
     for remark in remarks:
         warn(remark)
 
     with x64(in_float64), tqdm(desc="surveying", unit=" stages", disable=not progress, leave=False) as bar:
-        basins = (store and store.basins()) or _surveyed(system, grid, attractors, settings, bar.update)
-        layout = local_layout() if devices is None else OnDevices(devices)
-        campaign = Campaign(system, attractors, settings, layout, basins)
-        _run(campaign, store, bar, dtype)
-        result, concerns = landscape(campaign, dtype)
-        if paths and not campaign.climbs[0].trouble:
+        basins = (store and store.basins()) or _surveyed(wells, grid, settings, bar.update)
+
+        rounds = Rounds(wells, settings, choose_layout(devices), basins)
+        _run(rounds, store, bar, dtype)
+        result, concerns = landscape(rounds, dtype)
+        if paths and not rounds.climbs[0].trouble:
             bar.reset(total=basins[0].plan.stages)
             bar.set_description("tracing paths")
-            result, more = sample_paths(campaign.samplers[0], result, paths, paths_to, bar.update)
+            result, more = sample_paths(rounds.samplers[0], result, paths, paths_to, bar.update)
             concerns += more
     for concern in concerns:
         warn(concern)
     return dataclasses.replace(result, messages=(*result.messages, *remarks))
 
 
-def _needs_float64(system: System, grid: Grid | None, attractors: list[Attractor], settings: Settings) -> bool:
-    grid = grid or first_guess(system, attractors, settings)
-    for attractor in attractors:
-        terrain = gaussian_terrain(system, grid, attractor, settings)
-        plan = make_plan(system, grid, [attractor], 0, terrain, settings)
+def _needs_float64(wells: list[Well], grid: Grid | None, settings: Settings) -> bool:
+    grid = grid or first_guess(wells, settings.depth)
+    for well in wells:
+        terrain = gaussian_terrain(well, grid, settings.depth)
         # The survey will probably ask for a shorter step than this first guess.
-        if not float32_suffices(system, attractor, plan, settings.D, 8 * terrain.depth):
+        if not float32_suffices(well, make_plan(well, grid, [], terrain, settings), 8 * terrain.depth):
             if jax.default_backend() == "tpu":
                 raise ValueError(
-                    f"float32 cannot resolve the steps near {attractor}, and a TPU has no float64. Measure the state "
-                    "from the attractor, or run on a CPU or GPU."
+                    f"float32 cannot resolve the steps near {well.attractor}, and a TPU has no float64. Measure the "
+                    "state from the attractor, or run on a CPU or GPU."
                 )
             return True
     return False
 
 
-def _surveyed(
-    system: System, grid: Grid | None, attractors: list[Attractor], settings: Settings, on_stage: Callable[[], object]
-) -> list[Basin]:
-    depth, steps, named = None, 0, len(attractors)
-    if grid is None:
-        grid, depth, steps = choose_grid(system, attractors, settings, on_stage)
-    known, basins = attractors + other_attractors(system, grid, attractors), []
-    for own in range(named):
-        found = survey(system, grid, known, own, named, settings, on_stage, depth)
-        known = found.attractors
-        basins.append(Basin(found.plan, found.terrain, tuple(map(str, known)), found.steps + steps * (own == 0)))
+def _surveyed(wells: list[Well], grid: Grid | None, settings: Settings, on_stage: OnStage) -> list[Basin]:
+    grid, depth, steps = choose_grid(wells, settings, on_stage) if grid is None else (grid, None, 0)
+    known, basins = [well.attractor for well in wells], []
+    known += other_attractors(wells[0].system, grid, known)
+    for well in wells:
+        found = survey(well, grid, known, len(wells), settings, on_stage, depth)
+        basins.append(Basin(found.plan, found.terrain, tuple(map(str, found.attractors)), found.steps + steps))
+        known, steps = found.attractors, 0
     return basins
 
 
-def _run(campaign: Campaign, store: Checkpoint | None, bar: Any, dtype: Any) -> None:
+def _run(rounds: Rounds, store: Checkpoint | None, bar: tqdm, dtype: DTypeLike) -> None:
     def on_round(stages: int) -> None:
         bar.reset(total=stages)
-        bar.set_description(f"round {campaign.climbs[0].number + 1}")
+        bar.set_description(f"round {rounds.climbs[0].number + 1}")
 
     def on_stage() -> None:
         bar.total = max(bar.total, bar.n + 1)
         bar.update()
         if store is not None:
-            store.save(campaign, if_due=True)
+            store.save(rounds, if_due=True)
 
     if store is not None:
-        store.resume(campaign)
+        store.resume(rounds)
     try:
-        campaign.run(on_round, on_stage)
+        rounds.run(on_round, on_stage)
     except KeyboardInterrupt as interrupt:
         # Saving gathers from every host, and the others may not have been interrupted.
         if store is not None and jax.process_count() == 1:
-            store.save(campaign)
+            store.save(rounds)
         with contextlib.suppress(ValueError, IndexError):  # No stage may have finished yet.
-            vars(interrupt)["landscape"] = landscape(campaign, dtype)[0]
+            vars(interrupt)["landscape"] = landscape(rounds, dtype)[0]
         raise
     if store is not None:
-        store.save(campaign)
+        store.save(rounds)

@@ -8,6 +8,7 @@ from jax import Array
 
 AnyArray: TypeAlias = Array | np.ndarray  # NumPy's on the host, and JAX's on a device or in a trace.
 Scalar: TypeAlias = float | AnyArray  # One number, which may be traced.
+Flag: TypeAlias = bool | np.bool_ | AnyArray
 Params: TypeAlias = Any  # The user's own pytree.
 UserFunction: TypeAlias = Callable[..., Any]  # A drift, a noise, coordinates or a region: it gives an array or a list.
 Tree = TypeVar("Tree")

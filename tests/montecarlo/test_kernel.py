@@ -11,18 +11,28 @@ from scipy import stats
 
 import fmcjax as fmc
 from fmcjax._montecarlo.climbing.replicas import CPU_OPTIONS
-from fmcjax._montecarlo.settings import Settings
+from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.stage import bins as binning
 from fmcjax._montecarlo.stage import kicks
+from fmcjax._montecarlo.stage.arrival import Edges
 from fmcjax._montecarlo.stage.kernel import BLOCK, Schedule, run_stage, shared_draws
-from fmcjax._montecarlo.stage.levels import ABSORBING, BEYOND, INSIDE, Zones
-from fmcjax._montecarlo.stage.pool import Pool, Walkers, record
-from fmcjax._montecarlo.stage.scheme import step
+from fmcjax._montecarlo.stage.levels import CellLevels
+from fmcjax._montecarlo.stage.pool import Pool, record
+from fmcjax._montecarlo.stage.process import make_process
+from fmcjax._montecarlo.stage.refill import Refill
+from fmcjax._montecarlo.stage.scheme import Scheme
 from fmcjax._montecarlo.stage.sines import with_polynomial_sines
-from fmcjax._montecarlo.stage.steps import first_replica, make_dynamics
+from fmcjax._montecarlo.stage.steps import start
+from fmcjax._montecarlo.stage.walkers import ABSORBING, BEYOND, INSIDE, Walkers
 
 KEY = np.array([12345, 678], np.uint32)
 quick = settings(max_examples=25, deadline=None, derandomize=True)
+
+
+def process_on(grid, model, D, dt):
+    """With no bridge at the edges."""
+    process = make_process(model, grid, D, dt, np.zeros((1, model.dim)))
+    return process._replace(edges=Edges(0 * process.edges.bridge))
 
 
 def test_the_generator_is_threefry():
@@ -65,10 +75,10 @@ def test_the_step_is_of_second_order():
     model = fmc.Model(lambda x, t, p: -x + jnp.cos(t), [1.0], period=2 * np.pi)
     errors = []
     for steps in (8, 16, 32):
-        dynamics = make_dynamics(model, 1.0, 2 * np.pi / steps)
-        advance, x = jax.jit(step), (np.float32(0.5),)
+        scheme = process_on(fmc.Grid([(-2, 2, 4)], phases=1), model, 1.0, 2 * np.pi / steps).scheme
+        advance, x = jax.jit(Scheme.step), (np.float32(0.5),)
         for tick in range(steps):
-            x = advance(dynamics, x, np.float32(tick), (np.float32(0),))
+            x = advance(scheme, x, np.float32(tick), (np.float32(0),))
         errors.append(abs(x[0] - 0.5))  # The periodic solution is (cos t + sin t) / 2.
     assert np.log2(errors[1] / errors[2]) == pytest.approx(2, abs=0.2)
 
@@ -98,14 +108,14 @@ def test_a_full_pool_is_a_uniform_sample():
 
 
 GRID = fmc.Grid([(-1.0, 2.0, 6), (0.0, 4.0, 4)], periodic=[1])
-BINS = jax.tree.map(np.float32, binning.Bins.of(GRID, np.zeros(2)))
-locate = jax.jit(lambda x, y: binning.locate(BINS, None, (x, y), None))
+PROCESS = process_on(GRID, fmc.Model(lambda x, t, _: -x, [0.0, 0.0]), 1.0, 0.1)
+locate = jax.jit(lambda x, y: PROCESS.locate((x, y), None))
 
 
 @quick
 @given(st.integers(-40, 40), st.integers(-40, 40))
 def test_a_state_lands_in_its_cell_or_in_a_ghost(i, j):
-    index = binning.padded(GRID, np.arange(BINS.size))[np.clip(i + 1, 0, 7), j % 4]
+    index = binning.padded(GRID, np.arange(PROCESS.bins.size))[np.clip(i + 1, 0, 7), j % 4]
     assert locate(-1 + (i + 0.3) / 2, j + 0.6) == index
 
 
@@ -118,15 +128,16 @@ def test_a_stage_counts_what_a_plain_loop_over_walkers_does():
     """The kernel is shaped for XLA, so this also shows whether a version of XLA compiles it correctly."""
     model = fmc.Model(lambda x, t, p: jnp.array([x[1], -x[0] - x[1]]), [0.0, 0.0], noise=[0.0, 1.0])
     grid, width, inject, D, dt = fmc.Grid([(-2.0, 2.0, 8), (-2.0, 2.0, 8)]), 24, 3, 0.5, 0.125
-    dynamics, bins = make_dynamics(model, D, dt), jax.tree.map(np.float32, binning.Bins.of(grid, np.zeros(2)))
+    process = process_on(grid, model, D, dt)
+    bins = process.bins
     radius = np.hypot(*np.meshgrid(*grid.centres))
     table = binning.flat(grid, np.select([radius < 0.8, radius > 1.4], [INSIDE, BEYOND]), ABSORBING | BEYOND)
     table[binning.IDLE] = ABSORBING
     sources = np.array([[1.1, 0.1], [-0.2, 1.2], [0.1, -1.7]]).repeat(8, axis=0)
-    replica = first_replica(dynamics, bins, sources, np.zeros(width), width)
+    _, replica = start(process, sources, np.zeros(width), width, 1)
     schedule = Schedule(False, False, 0, inject, 100, 2**30)
     compiled = jax.jit(run_stage, compiler_options=CPU_OPTIONS)
-    counts, _, pool = compiled(dynamics, bins, Zones(table.astype(np.int8)), *replica[:2], schedule, KEY)
+    counts, _, pool = compiled(process, CellLevels(table.astype(np.int8)), Refill(), *replica[:2], schedule, KEY)
 
     def bin_of(x):
         if x is None:

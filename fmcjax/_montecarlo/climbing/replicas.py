@@ -6,8 +6,8 @@ A replica's numbers depend only on its key, so neither the cores nor the devices
 import concurrent.futures
 import functools
 import os
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +15,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from fmcjax._montecarlo.reinjection.tilting import Archive, kicked_pool
-from fmcjax._montecarlo.stage.bins import Bins
-from fmcjax._montecarlo.stage.kernel import BLOCK, Counts, Schedule, run_stage
-from fmcjax._montecarlo.stage.levels import Zones
-from fmcjax._montecarlo.stage.pool import Pool, Walkers, choose
-from fmcjax._montecarlo.stage.scheme import Dynamics
+from fmcjax._montecarlo.stage.pool import Replica
+from fmcjax._montecarlo.stage.steps import Report, Task, run_replica, run_stacked
 from fmcjax._support.precision import working_dtype, x64
+from fmcjax._support.types import Tree
 
 # XLA keeps to 256-bit vectors unless told. Wider ones make a stage about a quarter faster where a CPU has them.
 # Region analysis for copy insertion would gain a tenth more, but with it JAX 0.12 computes wrong numbers.
@@ -29,67 +26,25 @@ CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 _EACH, _ALL = PartitionSpec("replicas"), PartitionSpec()
 
 
-class Replica(NamedTuple):
-    """What one replica carries from stage to stage."""
-
-    walkers: Walkers
-    pool: Pool
-    archive: Archive | None = None  # Only for a map.
-
-
-class Task(NamedTuple):
-    """A stage, as every replica gets it."""
-
-    dynamics: Dynamics
-    bins: Bins
-    zones: Zones
-    schedule: Schedule
-    advance: Any  # False for a trial run, which only looks ahead and leaves the pool as it is.
-    shortfall: Any = None  # Only for a map: each bin's depth above the next level.
-
-
-class Report(NamedTuple):
-    counts: Counts
-    log_flux: Any  # Only for a map: the flux out of the next inside set.
-
-
-def run_replica(task: Task, replica: Replica, key: Array, reflect: bool = False) -> tuple[Report, Replica]:
-    dynamics, bins, zones, schedule = task[:4]
-    archive = replica.archive
-    counts, walkers, pool = run_stage(
-        dynamics, bins, zones, *replica[:2], schedule, key, reflect=reflect, record_band=archive is not None
-    )
-    if archive is not None:
-        rounds = task.advance * (1 + schedule.inject // -(-pool.states.number // (BLOCK * walkers.number)))
-        archive, pool = kicked_pool(dynamics, bins, zones, task.shortfall, archive, pool, counts, rounds, ~key)
-    pool, archive = choose(task.advance, (pool, archive), (replica.pool, replica.archive))
-    return Report(counts, None if archive is None else archive.log_flux), Replica(walkers, pool, archive)
-
-
-def run_stacked(task: Task, replicas: Replica, keys: Array, reflect: bool = False, in_turn: bool = False) -> Any:
-    """`run_replica` along the first axis: together, which fills an accelerator, or `in_turn`, which suits a CPU."""
-    run = functools.partial(run_replica, task, reflect=reflect)
-    return lax.map(lambda pair: run(*pair), (replicas, keys)) if in_turn else jax.vmap(run)(replicas, keys)
-
-
-_run_on_cpu = jax.jit(run_replica, static_argnames="reflect", compiler_options=CPU_OPTIONS)
+Placed: TypeAlias = Any  # Replicas as a layout holds them.
+_run_on_cpu = jax.jit(run_replica, compiler_options=CPU_OPTIONS)
 
 
 class OnThreads:
     """Jitted calls from different threads run at once on one CPU device, so every core works with no set-up."""
 
-    def place(self, replicas: Sequence[Replica]) -> Any:
+    def place(self, replicas: Sequence[Replica]) -> Placed:
         return list(replicas)
 
-    def fetch(self, placed: Any) -> list[Replica]:
+    def fetch(self, placed: Placed) -> list[Replica]:
         return jax.tree.map(np.asarray, placed)
 
-    def run(self, task: Task, placed: Any, keys: np.ndarray, reflect: bool) -> tuple[Report, Any]:
+    def run(self, task: Task, placed: Placed, keys: np.ndarray) -> tuple[Report, Placed]:
         in_float64, task = working_dtype() == np.float64, jax.device_put(task)
 
         def run_one(replica: Replica, key: np.ndarray) -> tuple[Report, Replica]:
             with x64(in_float64):  # JAX's settings belong to a thread.
-                return jax.block_until_ready(_run_on_cpu(task, jax.device_put(replica), key, reflect=reflect))
+                return jax.block_until_ready(_run_on_cpu(task, jax.device_put(replica), key))
 
         threads = concurrent.futures.ThreadPoolExecutor(cores())
         try:
@@ -102,21 +57,21 @@ class OnThreads:
 class OnDevices:
     """Each device keeps its replicas. Only their reports, a histogram and a few numbers, cross between devices."""
 
-    def __init__(self, devices: Sequence[Any]) -> None:
+    def __init__(self, devices: Sequence[jax.Device]) -> None:
         self._mesh = Mesh(np.array(devices), ("replicas",))
 
-    def place(self, replicas: Sequence[Replica]) -> Any:
+    def place(self, replicas: Sequence[Replica]) -> Placed:
         return self._spread(jax.tree.map(lambda *parts: np.stack(parts), *replicas), _EACH)
 
-    def fetch(self, placed: Any) -> list[Replica]:
+    def fetch(self, placed: Placed) -> list[Replica]:
         whole = jax.tree.map(np.asarray, _gather(self._mesh)(placed))
         return [jax.tree.map(lambda leaf, row=row: leaf[row], whole) for row in range(len(whole.pool.seen))]
 
-    def run(self, task: Task, placed: Any, keys: np.ndarray, reflect: bool) -> tuple[Report, Any]:
-        report, placed = sharded_stage(self._mesh, reflect)(self._spread(task, _ALL), placed, self._spread(keys, _EACH))
+    def run(self, task: Task, placed: Placed, keys: np.ndarray) -> tuple[Report, Placed]:
+        report, placed = sharded_stage(self._mesh)(self._spread(task, _ALL), placed, self._spread(keys, _EACH))
         return jax.tree.map(np.asarray, report), placed
 
-    def _spread(self, tree: Any, spec: PartitionSpec) -> Any:
+    def _spread(self, tree: Tree, spec: PartitionSpec) -> Tree:
         """Every host holds the same arrays, and hands its own devices their part."""
         sharding = NamedSharding(self._mesh, spec)
         arrays = jax.tree.map(np.asarray, tree)
@@ -127,11 +82,11 @@ Layout = OnThreads | OnDevices
 
 
 @functools.cache
-def sharded_stage(mesh: Mesh, reflect: bool) -> Callable[..., Any]:
+def sharded_stage(mesh: Mesh) -> jax.stages.Wrapped:
     on_cpu = mesh.devices.flat[0].platform == "cpu"
 
     def on_one_device(task: Task, replicas: Replica, keys: Array) -> tuple[Report, Replica]:
-        report, replicas = run_stacked(task, replicas, keys, reflect, in_turn=on_cpu)
+        report, replicas = run_stacked(task, replicas, keys, in_turn=on_cpu)
         return lax.all_gather(report, "replicas", tiled=True), replicas
 
     stage = jax.shard_map(
@@ -141,11 +96,11 @@ def sharded_stage(mesh: Mesh, reflect: bool) -> Callable[..., Any]:
 
 
 @functools.cache
-def _gather(mesh: Mesh) -> Callable[..., Any]:
+def _gather(mesh: Mesh) -> jax.stages.Wrapped:
     return jax.jit(lambda tree: jax.tree.map(jnp.asarray, tree), out_shardings=NamedSharding(mesh, _ALL))
 
 
-def checked_devices(devices: Any) -> list[Any] | None:
+def checked_devices(devices: object) -> list[jax.Device] | None:
     if devices is None:
         return None
     listed = np.ravel(np.array(devices, object)).tolist()
@@ -154,7 +109,9 @@ def checked_devices(devices: Any) -> list[Any] | None:
     return listed
 
 
-def local_layout() -> Layout:
+def choose_layout(devices: Sequence[jax.Device] | None = None) -> Layout:
+    if devices is not None:
+        return OnDevices(devices)
     return OnThreads() if jax.default_backend() == "cpu" else OnDevices(jax.local_devices()[:1])
 
 

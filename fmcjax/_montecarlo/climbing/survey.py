@@ -1,25 +1,25 @@
 """A quick, rough climb that learns the terrain, so that the real ones can be planned."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from fmcjax._montecarlo.climbing.climb import Climb, Sampler
+from fmcjax._montecarlo.climbing.climb import Climb, OnStage, Sampler
 from fmcjax._montecarlo.climbing.next_level import GAP
-from fmcjax._montecarlo.climbing.replicas import local_layout
-from fmcjax._montecarlo.planning.plan import Plan, Terrain, binned_diffusion, gaussian_terrain, make_plan
-from fmcjax._montecarlo.settings import Settings
+from fmcjax._montecarlo.climbing.replicas import choose_layout
+from fmcjax._montecarlo.planning.plan import Plan, make_plan
+from fmcjax._montecarlo.planning.settings import Settings
+from fmcjax._montecarlo.planning.terrain import Terrain, binned_diffusion, gaussian_terrain
+from fmcjax._montecarlo.planning.well import Well
+from fmcjax._montecarlo.reinjection.choice import RULES
 from fmcjax._montecarlo.stage import bins as binning
 from fmcjax._montecarlo.stage.kernel import BLOCK
-from fmcjax._montecarlo.stage.levels import ABSORBING
-from fmcjax._montecarlo.stage.pool import Walkers
+from fmcjax._montecarlo.stage.walkers import ABSORBING
 from fmcjax._noiseless.attractor import Attractor
 from fmcjax._noiseless.basins import other_attractors
 from fmcjax._problem.evaluation import linearise
 from fmcjax._problem.grid import Grid
-from fmcjax._problem.model import Map, System
 
 _REPLICAS, _EFFORT = 2, 2**19
 _ATTEMPTS = 10
@@ -27,7 +27,8 @@ _ATTEMPTS = 10
 _TOO_STEEP = 7.0
 # Nor is a step believed to gain more than this, so that one attempt never costs vastly more than the last.
 _MOST_GAIN = 200.0
-STREAM = 0
+_STREAM = 0
+_PLAIN_DEPTH = 10.0  # How much deeper than its survey a run of plain Monte Carlo sees.
 
 
 class Survey(NamedTuple):
@@ -40,23 +41,23 @@ class Survey(NamedTuple):
 
 
 def survey(
-    system: System,
+    well: Well,
     grid: Grid,
     attractors: list[Attractor],
-    own: int,
     named: int,
     settings: Settings,
-    on_stage: Callable[[], object],
+    on_stage: OnStage,
     depth: float | None = None,
 ) -> Survey:
-    """Plan the climbs from `attractors[own]`. The first `named` attractors are those in `start`."""
-    plain = settings.reinjection == "none"
-    rough = dataclasses.replace(settings, reinjection="none" if plain else "measured", gap=None, margin=0.0)
-    terrain, steps = gaussian_terrain(system, grid, attractors[own], settings), 0
+    """Plan the climbs from one of `attractors`, of which the first `named` are those in `start`."""
+    rough = dataclasses.replace(settings, gap=None, margin=0.0)
+    rough = rough.measured() if RULES[settings.reinjection].staged else rough
+    stream = ([attractor is well.attractor for attractor in attractors].index(True), _STREAM)
+    terrain, steps = gaussian_terrain(well, grid, settings.depth), 0
     coarser, stopped_at, walled = terrain, -np.inf, False
     for attempt in range(_ATTEMPTS):
-        plan = dataclasses.replace(make_plan(system, grid, attractors, own, terrain, rough), depth=depth)
-        sampler = Sampler(system, attractors[own], rough, plan, local_layout(), (own, STREAM), _REPLICAS)
+        plan = dataclasses.replace(make_plan(well, grid, attractors, terrain, rough), depth=depth)
+        sampler = dataclasses.replace(Sampler.of(well, rough, plan, choose_layout(), stream), running=_REPLICAS)
         climb, seen, too_steep = _explore(sampler, attempt, named, walled, on_stage)
         steps += climb.steps
         trapping = _trapping_attractors(sampler, climb, attractors) if climb.trouble else []
@@ -71,22 +72,13 @@ def survey(
         elif not trapping:
             break
     terrain = seen if climb.stages else terrain
-    plan = make_plan(system, grid, attractors, own, terrain, settings)
+    plan = make_plan(well, grid, attractors, terrain, settings)
     stages = max(1, round(len(climb.stages) * GAP / (settings.gap or GAP)))
     return Survey(dataclasses.replace(plan, depth=depth, stages=stages), terrain, attractors, sampler, climb, steps)
 
 
-def sample_states(sampler: Sampler, states: Walkers, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Some of a set of walkers as states of shape `(n, dim)`, and their times."""
-    t = np.zeros(len(rows)) if states.tick is None else states.tick[rows] * sampler.plan.dt
-    return np.array([component[rows] for component in states.x], float).T, t
-
-
-def _explore(
-    sampler: Sampler, number: int, named: int, walled: bool, on_stage: Callable[[], object]
-) -> tuple[Climb, Terrain, bool]:
-    plan, system = sampler.plan, sampler.system
-    climb = sampler.begin(number, _EFFORT)
+def _explore(sampler: Sampler, number: int, named: int, walled: bool, on_stage: OnStage) -> tuple[Climb, Terrain, bool]:
+    plan, climb = sampler.plan, sampler.begin(number, _EFFORT)
     curvature, steepest = 0.0, np.zeros(len(plan.refinement) + 1)
     last, too_steep, return_time = steepest, False, 0.0
     while not (too_steep or sampler.finished(climb, named)):
@@ -98,10 +90,10 @@ def _explore(
         curvature += (climb.level - before.level) * rate**2
         # A wall that no walker passes shows in one stage only; a slope that is really steep shows in the next too.
         steepest, last = np.maximum(steepest, np.minimum(steepness, last) if before.stages else steepness), steepness
-        gain = steepest[-1] * plan.dt if sampler.settings.dt is None and not isinstance(system, Map) else 0
+        gain = steepest[-1] * plan.dt if sampler.settings.dt is None else 0
         too_steep = not walled and max(gain, *steepest[:-1]) > _TOO_STEEP
-    depth = max(climb.level, GAP) + (10 if sampler.settings.reinjection == "none" else 0)
-    curvature = max(curvature * depth / max(climb.level, GAP), depth * sampler.attractor.fastest_rate**2)
+    depth = max(climb.level, GAP) + (0 if sampler.rule.staged else _PLAIN_DEPTH)
+    curvature = max(curvature * depth / max(climb.level, GAP), depth * sampler.well.attractor.fastest_rate**2)
     jumps, gain_rate = steepest[:-1] * plan.refinement, max(steepest[-1], 1e-300)
     return climb, Terrain(depth, curvature, jumps, gain_rate, return_time), too_steep
 
@@ -111,15 +103,15 @@ def _measure(sampler: Sampler, climb: Climb, low: float, walled: bool) -> tuple[
 
     If the density is `walled`, its greatest jumps say nothing of its slope.
     """
-    fine, D = sampler.fine, sampler.settings.D
+    fine, D = sampler.plan.fine, sampler.well.D
     pool = sampler.layout.fetch(climb.replicas)[0].pool
     size = int(pool.size)
-    rows = np.linspace(0, size - 1, 64 if sampler.system.dim <= 8 else 8).astype(int)
+    rows = np.linspace(0, size - 1, 64 if sampler.well.system.dim <= 8 else 8).astype(int)
     rows = rows[~sampler.absorbing[pool.states.bin[rows]]]
     if size == 0 or len(rows) == 0:
         return 0.0, np.zeros(len(fine.shape) + 1)
-    x, t = sample_states(sampler, pool.states, rows)
-    local = linearise(sampler.system, x, t)
+    x, t = pool.states.on_host(rows, sampler.plan.dt)
+    local = linearise(sampler.well.system, x, t)
 
     depth = np.minimum(binning.field(fine, climb.depth), climb.resolved)
     depth = np.where(sampler.plan.sinks > 0, np.nan, depth)
@@ -132,7 +124,7 @@ def _measure(sampler: Sampler, climb: Climb, low: float, walled: bool) -> tuple[
         jump = (upper - lower)[(lower <= climb.level) & (upper > low) & ~wall]
         jumps.append(np.quantile(jump, 0.75) if len(jump) else 0.0)
     slopes = np.array(jumps[: len(fine.axes)]) / fine.widths
-    gain_rate = D * np.max(binned_diffusion(fine, x, local, D * sampler.plan.dt) * slopes**2)
+    gain_rate = D * np.max(binned_diffusion(sampler.well.system, fine, x, local, D * sampler.plan.dt) * slopes**2)
     return float(np.quantile(np.nan_to_num(local.rates, posinf=0), 0.9)), np.append(jumps, gain_rate)
 
 
@@ -141,6 +133,6 @@ def _trapping_attractors(sampler: Sampler, climb: Climb, known: list[Attractor])
     for replica in sampler.layout.fetch(climb.replicas):
         caught = np.flatnonzero(replica.walkers.code & ABSORBING == 0)
         if len(caught):
-            x, t = sample_states(sampler, replica.walkers, caught[:1])
-            return other_attractors(sampler.system, sampler.plan.grid, known, x, float(t[0]))
+            x, t = replica.walkers.on_host(caught[:1], sampler.plan.dt)
+            return other_attractors(sampler.well.system, sampler.plan.grid, known, x, float(t[0]))
     return []

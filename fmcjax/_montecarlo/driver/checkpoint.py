@@ -1,4 +1,4 @@
-"""A campaign on disk, from which it resumes exactly, or goes deeper or further."""
+"""Rounds on disk, from which they resume exactly, or go deeper or further."""
 
 import dataclasses
 import os
@@ -8,14 +8,15 @@ import jax
 import numpy as np
 
 from fmcjax._montecarlo.climbing.climb import Climb, Stage
-from fmcjax._montecarlo.driver.rounds import Basin, Campaign
-from fmcjax._montecarlo.planning.plan import Plan, Terrain
-from fmcjax._montecarlo.settings import Settings
+from fmcjax._montecarlo.driver.rounds import Basin, Rounds
+from fmcjax._montecarlo.planning.plan import Plan
+from fmcjax._montecarlo.planning.settings import Settings
+from fmcjax._montecarlo.planning.terrain import Terrain
 from fmcjax._montecarlo.stage.stitching import Ladder, Tally
 from fmcjax._problem.evaluation import binned, linearise
 from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import System
-from fmcjax._results.archive import read_archive, write_archive
+from fmcjax._results.archive import PathLike, read_archive, write_archive
 from fmcjax._support.precision import working_dtype
 
 # Settings that shape the random numbers or the estimate. The depth, the tolerance and the budget may change.
@@ -26,7 +27,7 @@ _STEPS_BETWEEN_WRITES = 2**28
 
 
 class Checkpoint:
-    def __init__(self, path: Any, system: System, grid: Grid | None, settings: Settings) -> None:
+    def __init__(self, path: PathLike, system: System, grid: Grid | None, settings: Settings) -> None:
         self._path, self._grid, self._written = path, grid, 0
         self._identity = _identity(system, grid, settings)
         self._stored = read_archive(path, "checkpoint") if os.path.exists(os.path.expanduser(path)) else None
@@ -42,46 +43,48 @@ class Checkpoint:
         """What was stored, without the climbs."""
         return [_basin(stored, self._grid) for stored in self._stored["basins"]] if self._stored else []
 
-    def resume(self, campaign: Campaign) -> None:
-        """Give a campaign, built from `basins`, its climbs."""
+    def resume(self, rounds: Rounds) -> None:
+        """Give rounds that were built from `basins` their climbs."""
         for own, stored in enumerate(self._stored["basins"] if self._stored else ()):
-            sampler, climb = campaign.samplers[own], stored["climb"]
+            sampler, climb = rounds.samplers[own], stored["climb"]
             like = sampler.layout.fetch(sampler.begin(0, 1.0).replicas)
             replicas = sampler.layout.place(jax.tree.unflatten(jax.tree.structure(like), climb["replicas"]))
             ladder = Ladder(**climb["ladder"] | {"tally": Tally(**climb["ladder"]["tally"])})
             stages = tuple(Stage(**stage) for stage in climb["stages"])
             climb = Climb(**climb | {"ladder": ladder, "replicas": replicas, "stages": stages})
-            campaign.basins[own] = dataclasses.replace(campaign.basins[own], climb=climb)
-        self._written = campaign.steps if self._stored else 0
+            rounds.basins[own] = dataclasses.replace(rounds.basins[own], climb=climb)
+        self._written = rounds.steps if self._stored else 0
 
-    def save(self, campaign: Campaign, if_due: bool = False) -> None:
+    def save(self, rounds: Rounds, if_due: bool = False) -> None:
         """When it is due depends on steps and not on the clock, so that several hosts agree."""
-        unsaved = (campaign.steps - self._written) * campaign.system.dim
-        due = min(_STEPS_BETWEEN_WRITES * campaign.settings.power, campaign.steps / 4) if if_due else 0
-        if unsaved <= due or not campaign.climbs:
+        unsaved = (rounds.steps - self._written) * rounds.system.dim
+        due = min(_STEPS_BETWEEN_WRITES * rounds.settings.power, rounds.steps / 4) if if_due else 0
+        if unsaved <= due or not rounds.climbs:
             return
-        layout = campaign.samplers[0].layout
+        layout = rounds.samplers[0].layout
         basins = []
-        for basin, climb in zip(campaign.basins, campaign.climbs, strict=True):
+        for basin, climb in zip(rounds.basins, rounds.climbs, strict=True):
             leaves = jax.tree.leaves(layout.fetch(climb.replicas))
             basins.append(_plain(dataclasses.replace(basin, climb=dataclasses.replace(climb, replicas=leaves))))
         if jax.process_index() == 0:
             contents = {"identity": self._identity, "float64": working_dtype() == np.float64, "basins": basins}
             write_archive(self._path, "checkpoint", contents)
-        self._written = campaign.steps
+        self._written = rounds.steps
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Records as the dicts that an archive holds."""
     if isinstance(value, Grid):
         return {"axes": value.axes, "phases": value.phases, "periodic": value.periodic}
-    if dataclasses.is_dataclass(value) or hasattr(value, "_asdict"):
-        fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
-        return {name: _plain(field) for name, field in fields.items()}
+    if dataclasses.is_dataclass(value):
+        return {field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    if hasattr(value, "_asdict"):
+        return {name: _plain(field) for name, field in value._asdict().items()}
     return type(value)(map(_plain, value)) if isinstance(value, tuple | list) else value
 
 
 def _basin(stored: dict[str, Any], grid: Grid | None) -> Basin:
+    stored["plan"].pop("bridge", None)  # Format 1 kept it, though it follows from the rest.
     plan = Plan(**stored["plan"] | {"grid": grid or Grid(**stored["plan"]["grid"])})
     earlier = stored["earlier"] and Tally(**stored["earlier"])
     return Basin(**stored | {"plan": plan, "terrain": Terrain(**stored["terrain"]), "earlier": earlier, "climb": None})
@@ -103,7 +106,7 @@ def _identity(system: System, grid: Grid | None, settings: Settings) -> dict[str
     return identity | {"coordinates": None if grid is None else binned(grid, x)}
 
 
-def _require_same(path: Any, name: str, stored: Any, given: Any) -> None:
+def _require_same(path: PathLike, name: str, stored: Any, given: object) -> None:
     if isinstance(given, np.ndarray):
         scale = np.abs(np.nan_to_num(given, posinf=0, neginf=0)).max(axis=-1, keepdims=True)
         same = np.shape(stored) == given.shape and np.isclose(stored, given, 0, 1e-9 * scale, equal_nan=True).all()

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from fmcjax._montecarlo.planning.plan import Plan, allowance
+from fmcjax._montecarlo.planning.plan import Plan
+from fmcjax._montecarlo.planning.terrain import allowance
 from fmcjax._montecarlo.stage import bins as binning
-from fmcjax._montecarlo.stage.stitching import Tally, jackknife_error
+from fmcjax._montecarlo.stage.stitching import Tally, jackknife_error, normalised
 from fmcjax._results.populations import log_populations
 
 # Cells are reported this far beyond the depth asked for, so that none within it is lost to its own error.
@@ -32,46 +33,12 @@ class Combined(NamedTuple):
     basins: list[Estimate]
 
 
-def log_probability(tally: Tally) -> np.ndarray:
-    with np.errstate(divide="ignore"):
-        return np.log(tally.visits, dtype=float) - np.where(tally.visits[-1] > 0, tally.log_exposure, 0)
-
-
-def exits(plan: Plan) -> np.ndarray:
-    """For each bin: −1, or 0 beyond the edge, or 1 + the index of the attractor that absorbs there."""
-    labels = np.full(binning.capacity(plan.fine), -1)
-    binning.padded(plan.fine, labels)[...] = 0
-    binning.field(plan.fine, labels)[...] = np.where(plan.sinks > 0, plan.sinks, -1)
-    return labels
-
-
-def coarse_log_sum(plan: Plan, values: np.ndarray) -> np.ndarray:
-    """The log of the sum of `exp(values)` over the internal cells in each of the user's."""
-    if math.prod(plan.refinement) == 1:
-        return values.reshape(*values.shape[: -len(plan.refinement)], *plan.grid.shape)
-    return logsumexp(blocks(plan, values), axis=-1)
-
-
-def blocks(plan: Plan, values: np.ndarray) -> np.ndarray:
-    """Fields on the internal grid as fields on the user's, with the internal cells of each on a last axis."""
-    count = len(plan.refinement)
-    lead = values.shape[:-count]
-    pairs = [(n // factor, factor) for n, factor in zip(values.shape[-count:], plan.refinement, strict=True)]
-    values = values.reshape(*lead, *np.ravel(pairs))
-    values = np.moveaxis(values, range(len(lead) + 1, values.ndim, 2), range(-count, 0))
-    return values.reshape(*lead, *plan.grid.shape, -1)
-
-
 def estimate(plan: Plan, tally: Tally, attractors: int) -> Estimate:
     fine, grid, rows = plan.fine, plan.grid, len(tally.visits)
-    log_p, labels = log_probability(tally), exits(plan)
-    alive = np.where(plan.sinks > 0, -np.inf, binning.field(fine, log_p))
-    log_mass = logsumexp(alive.reshape(rows, -1), axis=1)[:, None]
-    log_density = coarse_log_sum(plan, alive)
-    space = tuple(range(1, len(grid.axes) + 1))
-    with np.errstate(invalid="ignore"):
-        log_density = log_density - logsumexp(log_density, space, keepdims=True) - np.log(grid.widths).sum()
-
+    log_p, labels = np.asarray(tally.log_probability()), plan.exits
+    alive = np.where(labels < 0, log_p, -np.inf)
+    log_mass = logsumexp(binning.field(fine, alive).reshape(rows, -1), axis=1)[:, None]
+    log_density = normalised(grid, plan.log_sum_by_cell(alive))
     log_flux = log_p - log_mass - math.log(plan.dt)
     ways = [log_flux[:, labels == label] for label in range(attractors + 1)]
     fluxes = np.array([logsumexp(way, axis=1) if way.size else np.full(rows, -np.inf) for way in ways]).T
@@ -81,12 +48,6 @@ def estimate(plan: Plan, tally: Tally, attractors: int) -> Estimate:
     phases = grid.phases or fine.phases
     by_phase = logsumexp(leaving.reshape(rows, -1, phases, fine.phases // phases), axis=(1, 3)) + math.log(phases)
     return Estimate(log_density, fluxes, by_phase)
-
-
-def with_error(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The value and its standard error; both NaN unless at least two replicas saw it."""
-    error = jackknife_error(rows)
-    return np.where(np.isfinite(error), rows[-1], np.nan), error
 
 
 def combine(basins: list[Estimate], depths: list[float]) -> Combined:

@@ -1,9 +1,8 @@
-"""A whole simulation: a survey of each basin, then rounds of climbs until the error is small enough."""
+"""Rounds of climbs, one in each basin, until the error is small enough."""
 
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -11,11 +10,11 @@ from fmcjax._montecarlo.climbing.climb import Climb, Sampler
 from fmcjax._montecarlo.climbing.next_level import borders
 from fmcjax._montecarlo.climbing.replicas import Layout
 from fmcjax._montecarlo.driver.estimate import Combined, combine, estimate, rms_error
-from fmcjax._montecarlo.planning.plan import Plan, Terrain, allowance
-from fmcjax._montecarlo.settings import Settings
+from fmcjax._montecarlo.planning.plan import Plan
+from fmcjax._montecarlo.planning.settings import Settings
+from fmcjax._montecarlo.planning.terrain import Terrain, allowance
+from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage.stitching import Tally, add_tallies, jackknife_error
-from fmcjax._noiseless.attractor import Attractor
-from fmcjax._problem.model import System
 
 _STREAM = 1
 # Steps of each walker in an ordinary stage: in the first round, and at most. A longer stage would overfill its pool
@@ -24,6 +23,7 @@ _FIRST_STEPS, _MOST_STEPS = 512, 4096
 # With no tolerance given, the rms error aimed for lies between these two. Past a few seconds' worth of steps, error
 # is traded against time: a run stops at `steps = _PRICE · error²`.
 _FINE, _COARSE, _CHEAP, _PRICE = 0.02, 0.06, 2.6e8, 2.5e11
+_PLAIN_STAGES = 32  # Plain Monte Carlo gets the effort of this many.
 _BUDGET, _BUDGET_FOR_A_TOLERANCE = 4e9, 4e10
 
 
@@ -44,17 +44,15 @@ class Basin:
         return self.earlier if self.climb is None else add_tallies(self.earlier, self.climb.ladder.tally)
 
 
-class Campaign:
+class Rounds:
     """`basins` is replaced as a whole after each stage, so an interruption always finds it consistent."""
 
-    def __init__(
-        self, system: System, attractors: Sequence[Attractor], settings: Settings, layout: Layout, basins: list[Basin]
-    ) -> None:
-        self.system, self.settings, self.basins = system, settings, basins
+    def __init__(self, wells: Sequence[Well], settings: Settings, layout: Layout, basins: list[Basin]) -> None:
+        self.system, self.settings, self.basins = wells[0].system, settings, basins
         self.samplers = [
-            Sampler(system, attractors[own], settings, basin.plan, layout, (own, _STREAM))
-            for own, basin in enumerate(basins)
+            Sampler.of(wells[own], settings, b.plan, layout, (own, _STREAM)) for own, b in enumerate(basins)
         ]
+        self.rule = self.samplers[0].rule
         default = _BUDGET if settings.tolerance is None else _BUDGET_FOR_A_TOLERANCE
         self.budget = settings.max_steps or default * settings.power
 
@@ -77,10 +75,7 @@ class Campaign:
         effort = None if self.climbs else self._first_effort()
         while True:
             if effort is not None:
-                self.basins = [
-                    self._begun(sampler, basin, effort)
-                    for sampler, basin in zip(self.samplers, self.basins, strict=True)
-                ]
+                self.basins = [self._begun(*pair, effort) for pair in zip(self.samplers, self.basins, strict=True)]
             on_round(sum(max(b.plan.stages - len(b.climb.stages), 0) for b in self.basins if b.climb))
             for own, sampler in enumerate(self.samplers):
                 while not sampler.finished(self.climbs[own], len(self.basins)):
@@ -99,7 +94,7 @@ class Campaign:
 
     def depths(self) -> list[float]:
         """How far below its own peak each basin's density is reported."""
-        if self.settings.reinjection == "none":
+        if not self.rule.staged:
             return [self.settings.depth or climb.resolved - math.log(100) for climb in self.climbs]
         asked = (self.settings.depth or self.basins[0].plan.depth) if len(self.basins) == 1 else None
         # An earlier round reached the depth asked, even if this one is cut short.
@@ -114,14 +109,14 @@ class Campaign:
         if last is None:
             return dataclasses.replace(basin, climb=sampler.begin(0, effort))
         climb = dataclasses.replace(sampler.begin(last.number + 1, effort), doubts=last.doubts)
-        changes: dict[str, Any] = {"steps": basin.steps + last.steps, "effort": basin.effort + last.effort}
-        return dataclasses.replace(basin, earlier=basin.tally, climb=climb, **changes)
+        steps, effort = basin.steps + last.steps, basin.effort + last.effort
+        return dataclasses.replace(basin, earlier=basin.tally, climb=climb, steps=steps, effort=effort)
 
     def _first_effort(self) -> float:
         settings = self.settings
         if settings.effort is not None:
             return self._shared_out(settings.effort)
-        effort = _FIRST_STEPS * settings.usual_walkers * (32 if settings.reinjection == "none" else 1)
+        effort = _FIRST_STEPS * settings.usual_walkers * (1 if self.rule.staged else _PLAIN_STAGES)
         stages = sum(basin.plan.stages for basin in self.basins)
         return self._shared_out(min(effort, max((settings.max_steps or math.inf) - self.steps, 1) / (2 * stages)))
 
@@ -138,7 +133,7 @@ class Campaign:
         elif settings.effort is not None:
             return self._shared_out(settings.effort - spent) if settings.effort - spent > last / 2 else None
         else:
-            growth = 0.0 if settings.reinjection == "none" else self._worthwhile_steps() / self.steps - 1
+            growth = self._worthwhile_steps() / self.steps - 1 if self.rule.staged else 0.0
             wanted = spent * growth if growth > 0.3 else 0.0
         effort = min(wanted, 0.9 * affordable)
         return self._shared_out(effort) if effort >= min(spent, last) / 8 else None

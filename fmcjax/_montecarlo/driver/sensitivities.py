@@ -4,21 +4,19 @@ The score `s` of a history is the derivative of its log-likelihood, so `âˆ‚ ln Ï
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
-from fmcjax._montecarlo.driver.estimate import blocks, exits, log_probability, with_error
 from fmcjax._montecarlo.planning.plan import Plan
 from fmcjax._montecarlo.stage import bins as binning
-from fmcjax._montecarlo.stage.scheme import with_parameters
-from fmcjax._montecarlo.stage.steps import noisy_columns
-from fmcjax._montecarlo.stage.stitching import Tally
+from fmcjax._montecarlo.stage.scheme import noisy_columns, with_parameters
+from fmcjax._montecarlo.stage.stitching import Tally, with_error
 from fmcjax._noiseless.attractor import Attractor
 from fmcjax._problem import equation
 from fmcjax._problem.model import Map, System
 from fmcjax._support.precision import cast, float64_on_host
+from fmcjax._support.types import Params
 
 
 def scored_leaves(
@@ -50,17 +48,18 @@ def scored_leaves(
 
 def derivatives(
     system: System, scored: tuple[int, ...], plan: Plan, tally: Tally, D: float, log_density: np.ndarray
-) -> dict[str, Any]:
+) -> dict[str, Params]:
     """The fields `dphi` and `dlog_rate` of a landscape, with their errors."""
-    fine, labels = plan.fine, exits(plan)
-    samples = tally.scores[..., 0]
-    log_p = np.where(samples > 0, log_probability(tally), -np.inf)
+    fine, labels = plan.fine, plan.exits
+    scores = np.asarray(tally.scores)
+    samples = scores[..., 0]
+    log_p = np.where(samples > 0, tally.log_probability(), -np.inf)
     alive = binning.flat(fine, plan.sinks == 0, False)
     peak = np.nanargmax(log_density)
     dphi, dlog_rate = [], []
-    for column in range(1, tally.scores.shape[-1]):
-        means = tally.scores[..., column] / np.where(samples > 0, samples, 1)
-        cells = _mean(*(blocks(plan, binning.field(fine, a)) for a in (means, np.where(alive, log_p, -np.inf))))
+    for column in range(1, scores.shape[-1]):
+        means = scores[..., column] / np.where(samples > 0, samples, 1)
+        cells = _mean(plan.blocks(means), plan.blocks(np.where(alive, log_p, -np.inf)))
         value, error = with_error(-D * (cells.T - cells.reshape(len(cells), -1)[:, peak]).T)
         dphi.append(np.where(np.isnan(log_density), np.nan, [value, error]))
         dlog_rate.append(
@@ -78,14 +77,14 @@ def _mean(values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
         return np.sum(weights * values, axis=-1) / weights.sum(axis=-1)
 
 
-def _like_params(system: System, scored: tuple[int, ...], columns: np.ndarray) -> Any:
+def _like_params(system: System, scored: tuple[int, ...], columns: np.ndarray) -> Params:
     leaves, structure = jax.tree.flatten(system.params)
     parts = np.split(columns, np.cumsum([np.size(leaves[index]) for index in scored])[:-1])
     found = {i: part.reshape(np.shape(leaves[i]) + columns.shape[1:]) for i, part in zip(scored, parts, strict=True)}
     return _without_blanks(jax.tree.unflatten(structure, [found.get(index) for index in range(len(leaves))]))
 
 
-def _without_blanks(tree: Any) -> Any:
+def _without_blanks(tree: Params) -> Params:
     if not isinstance(tree, dict):
         return tree
     return {name: _without_blanks(value) for name, value in tree.items() if jax.tree.leaves(value)}

@@ -7,18 +7,16 @@ lines of descent can be played again.
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from fmcjax._montecarlo.climbing.climb import Climb, Sampler
-from fmcjax._montecarlo.climbing.survey import sample_states
-from fmcjax._montecarlo.driver.estimate import exits
+from fmcjax._montecarlo.climbing.climb import Climb, OnStage, Sampler
 from fmcjax._montecarlo.paths.replay import Segments, replay
 from fmcjax._montecarlo.stage import bins as binning
+from fmcjax._montecarlo.stage.arrival import Target
 from fmcjax._montecarlo.stage.kernel import shared_draws
 from fmcjax._montecarlo.stage.pool import Pool
 from fmcjax._noiseless.attractor import Attractor
@@ -26,6 +24,7 @@ from fmcjax._problem.model import Map, System, traced_shape
 from fmcjax._results.landscape import Landscape
 from fmcjax._support.checks import whole_number
 from fmcjax._support.precision import cast
+from fmcjax._support.types import UserFunction
 
 _STREAM = 2
 _MOST_PATHS = 2**15
@@ -47,7 +46,7 @@ class Generation(NamedTuple):
         return Generation(*(column[index] for column in self))
 
 
-def check_paths(system: System, attractor: Attractor, paths: Any, target: Callable[..., Any] | None) -> int | None:
+def check_paths(system: System, attractor: Attractor, paths: object, target: UserFunction | None) -> int | None:
     if paths is None:
         if target is not None:
             raise ValueError("paths_to says where paths end, so also say how many: paths=256, for example.")
@@ -66,13 +65,14 @@ def check_paths(system: System, attractor: Attractor, paths: Any, target: Callab
 
 
 def sample_paths(
-    main: Sampler, result: Landscape, count: int, target: Callable[..., Any] | None, on_stage: Callable[[], object]
+    main: Sampler, result: Landscape, count: int, target: UserFunction | None, on_stage: OnStage
 ) -> tuple[Landscape, tuple[str, ...]]:
     """The result with its paths, and any reasons to doubt them."""
-    settings = dataclasses.replace(main.settings, reinjection="measured", margin=0.0, scored=())
-    stream = (main.stream[0], _STREAM)
-    sampler = Sampler(main.system, main.attractor, settings, main.plan, main.layout, stream, traced=True, target=target)
-    climb, lines = _climb_to_target(sampler, count, on_stage)
+    settings = dataclasses.replace(main.settings.measured(), scored=())
+    sampler = Sampler.of(main.well, settings, main.plan, main.layout, (main.stream[0], _STREAM))
+    goal = main.plan.exits >= 0 if target is None else np.arange(len(main.absorbing)) == binning.ARRIVED
+    sampler = dataclasses.replace(sampler, goal=goal, arrivals=() if target is None else (Target(target),))
+    climb, lines = _climb_to_target(sampler, goal, count, on_stage)
     steps = (result.steps or 0) + climb.steps
     share = -(-count // settings.replicas)
     if climb.trouble or not any(len(line[-1].x) for line in lines):
@@ -92,23 +92,16 @@ def sample_paths(
         start, end = (Generation(*map(np.concatenate, zip(*part, strict=True))) for part in (starts, ends))
         stages.insert(0, Segments(start.x, start.t, end.x, end.t, end.key, end.walker, end.born, end.end - end.born))
     paths = replay(sampler, stages, weights, replica)
-    paths = dataclasses.replace(
-        paths,
-        **jax.device_put(
-            cast({n: v for n, v in vars(paths).items() if isinstance(v, np.ndarray)}, result.log_density.dtype)
-        ),
-    )
+    arrays = {name: value for name, value in vars(paths).items() if isinstance(value, np.ndarray)}
+    paths = dataclasses.replace(paths, **jax.device_put(cast(arrays, result.log_density.dtype)))
     doubts = () if paths.converged else ("Some paths have gaps: the motion is too chaotic to be played again exactly.",)
     return dataclasses.replace(result, paths=paths, steps=steps, messages=(*doubts, *result.messages)), doubts
 
 
 def _climb_to_target(
-    sampler: Sampler, count: int, on_stage: Callable[[], object]
+    sampler: Sampler, goal: np.ndarray, count: int, on_stage: OnStage
 ) -> tuple[Climb, list[list[Generation]]]:
     """Climb until the target is as likely as a cell on the next level, then make arriving the only way to cross."""
-    arrived = np.arange(sampler.bins.size) == binning.ARRIVED
-    target = exits(sampler.plan) >= 0 if sampler.bins.target is None else arrived
-    sampler.eligible = sampler.eligible & ~target
     climb = sampler.begin(0, _STEPS_A_WALKER * sampler.settings.usual_walkers)
     lines = [[_generation(sampler, replica.pool, np.zeros(2), 1)] for replica in sampler.layout.fetch(climb.replicas)]
     last = False
@@ -116,7 +109,7 @@ def _climb_to_target(
         climb, level = sampler.look_ahead(climb)
         if climb.trouble:
             break
-        effort, log_chance = sampler.stage_effort(climb), logsumexp(-climb.depth[target])
+        effort, log_chance = sampler.stage_effort(climb), logsumexp(-climb.depth[goal])
         last = -log_chance <= level or climb.exhausted
         if last and log_chance > -np.inf:
             needed = 8 * count * math.exp(sampler.log_mass_outside(climb) - log_chance)
@@ -131,9 +124,9 @@ def _climb_to_target(
 
 def _generation(sampler: Sampler, pool: Pool, key: np.ndarray, parents: int) -> Generation:
     size = int(pool.size)
-    end, walker, born = (column[:size] for column in (*pool.address, pool.states.born))
+    end, walker, born = (np.asarray(column)[:size] for column in jax.tree.leaves((pool.address, pool.states.born)))
     offsets = np.asarray(_shared_draws(key.astype(np.uint32), pool.states.born, np.int32(parents))[0])[:size]
-    x, t = sample_states(sampler, pool.states, np.arange(size))
+    x, t = pool.states.on_host(np.arange(size), sampler.plan.dt)
     return Generation(x, t, (offsets + walker) % max(parents, 1), walker, born, end, np.broadcast_to(key, (size, 2)))
 
 

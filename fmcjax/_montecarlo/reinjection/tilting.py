@@ -5,73 +5,89 @@ stage leaves a sample of its band in an archive, and the next pool comes from ki
 the level demands, each kick weighted by how unlikely it was.
 """
 
+import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fmcjax._montecarlo.stage import kicks
-from fmcjax._montecarlo.stage.bins import Bins, locate
 from fmcjax._montecarlo.stage.fusion import computed_once, gather, index_once
-from fmcjax._montecarlo.stage.kernel import Counts
-from fmcjax._montecarlo.stage.levels import ABSORBING, BEYOND, FLAG_BITS, Zones
-from fmcjax._montecarlo.stage.pool import Pool, Walkers, choose
-from fmcjax._montecarlo.stage.scheme import Dynamics, State, draw_pairs, normals_at, step
+from fmcjax._montecarlo.stage.kernel import BLOCK
+from fmcjax._montecarlo.stage.levels import Levels
+from fmcjax._montecarlo.stage.pool import Archive, Pool, Replica
+from fmcjax._montecarlo.stage.process import Process
+from fmcjax._montecarlo.stage.refill import Refill
+from fmcjax._montecarlo.stage.stitching import Counts, Ladder
+from fmcjax._montecarlo.stage.walkers import ABSORBING, BEYOND, FLAG_BITS, State, Walkers, choose
+from fmcjax._support.precision import working_dtype
+from fmcjax._support.types import AnyArray
 
 # The share of kicks left untilted, which bounds the weights where the depths mislead.
 _UNTILTED = 0.1
 
 
-class Archive(NamedTuple):
-    """States from all bands so far, each band about equally often."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TiltedKicks(Refill):
+    kicks_in_a_step: ClassVar[int] = 1
 
-    states: Walkers
-    log_mass: Any  # The probability of each state's band.
-    bands: Any
-    log_flux: Any  # The probability that a step leaves the present inside set.
+    shortfall: AnyArray  # (bins,): how far each lies below the next level, in ln ρ.
+
+    @classmethod
+    def towards(cls, ladder: Ladder) -> Self:
+        return cls(np.maximum(float(ladder.next_level) - np.asarray(ladder.depth), 0))
+
+    @classmethod
+    def prepared(cls, replica: Replica) -> Replica:
+        states = replica.pool.states
+        zeros = jnp.zeros(states.number, working_dtype())
+        return replica._replace(archive=Archive(states, zeros, jnp.int32(0), jnp.zeros((), zeros.dtype)))
+
+    def recorded(self, beyond: Array, crossed: Array) -> Array:
+        return ~beyond
+
+    def next_pool(
+        self, process: Process, levels: Levels, replica: Replica, counts: Counts, blocks: Array, key: Array
+    ) -> Replica:
+        walkers, band, archive = replica
+        assert archive is not None
+        rounds = (blocks > 0) * (1 + blocks // -(-band.states.number // (BLOCK * walkers.number)))
+        log_mass = archive.log_flux + jnp.log(band.seen / jnp.maximum(counts.trials, 1)).astype(archive.log_flux.dtype)
+        # Rows of addresses: 0 for the archive, 1 for the final draw, and three for each round.
+        words = kicks.random_words(key, 0, jnp.arange(band.states.number, dtype=jnp.int32))
+        archive = _with_band(archive, band, log_mass, words)
+        return Replica(walkers, *_kicked(process, levels, self.shortfall, archive, rounds, key))
 
 
-def kicked_pool(
-    dynamics: Dynamics,
-    bins: Bins,
-    zones: Zones,
-    shortfall: Array,
-    archive: Archive,
-    band: Pool,
-    counts: Counts,
-    rounds: Array,
-    key: Array,
-) -> tuple[Archive, Pool]:
-    """Add a stage's band to the archive, and kick each of its states `rounds` times.
-
-    `shortfall` is how far each bin lies below the next level, in ln ρ.
-    """
-    number, dtype = archive.states.number, dynamics.dt.dtype
+def _kicked(
+    process: Process, levels: Levels, shortfall: AnyArray, archive: Archive, rounds: Array, key: Array
+) -> tuple[Pool, Archive]:
+    """Kick each state of the archive `rounds` times."""
+    scheme, sources = process.scheme, archive.states
+    number, dtype = archive.states.number, scheme.dt.dtype
     slots = jnp.arange(number, dtype=jnp.int32)
-    # Rows of addresses: 0 for the archive, 1 for the final draw, and three for each round.
-    log_mass = archive.log_flux + jnp.log(band.seen / jnp.maximum(counts.trials, 1)).astype(dtype)
-    archive = _with_band(archive, band, log_mass, kicks.random_words(key, 0, slots))
-    sources = archive.states
-    radius = jnp.sqrt(2 * gather(shortfall, sources.bin) + (dynamics.columns - 1))
+    radius = jnp.sqrt(2 * gather(shortfall, sources.bin) + (scheme.columns - 1))
     log_source = jnp.where(sources.code & ABSORBING == 0, archive.log_mass - archive.log_flux, -jnp.inf)
 
     def kick_all(count: Array, carry: tuple[Walkers, Array]) -> tuple[Walkers, Array]:
         kept, total = carry
         tilt, keep = map(kicks.uniform, kicks.random_words(key, 3 * count + 4, slots))
-        pairs = draw_pairs(dynamics, key, 3 * count[None] + 2, slots)
-        natural = jax.tree.map(computed_once, normals_at(dynamics, pairs, 0))
+        pairs = scheme.draw_pairs(key, 3 * count[None] + 2, slots)
+        natural = jax.tree.map(computed_once, scheme.normals_at(pairs, 0))
         length = jnp.abs(radius + kicks.normal_pair(key, 3 * count + 3, slots).real)
         normals, log_ratio = _tilted(natural, radius, length, tilt > _UNTILTED)
-        x = jax.tree.map(computed_once, jax.vmap(lambda x, z: step(dynamics, x, None, z), -1, -1)(sources.x, normals))
-        index = index_once(jax.vmap(lambda x: locate(bins, dynamics, x, None), -1)(x))
+        x = jax.tree.map(computed_once, jax.vmap(lambda x, z: scheme.step(x, None, z), -1, -1)(sources.x, normals))
+        index = index_once(jax.vmap(lambda x: process.locate(x, None), -1)(x))
         weight = computed_once(jnp.exp(log_source + log_ratio))
-        weight = computed_once(jnp.where(gather(zones.table, index) & BEYOND != 0, weight, 0))
+        flags = jax.vmap(lambda index, x: levels.flags(process, index, x, None), -1)(index, x)
+        weight = computed_once(jnp.where(flags & BEYOND != 0, weight, 0))
         total += weight
-        return choose(
-            (weight > 0) & (computed_once(keep) * total <= weight), Walkers(x, None, index << FLAG_BITS), kept
-        ), total
+        taken = (weight > 0) & (computed_once(keep) * total <= weight)
+        return choose(taken, Walkers(x, None, index << FLAG_BITS), kept), total
 
     # Each slot keeps one of its own kicks, by weight. Then the slots are resampled to equal weights.
     landed, weights = lax.fori_loop(jnp.int32(0), rounds, kick_all, (sources, jnp.zeros(number, dtype)))
@@ -79,7 +95,7 @@ def kicked_pool(
     marks = (slots + 0.01 + 0.98 * kicks.uniform(kicks.random_words(key, 1, 0)[0])) / number * edges[-1]
     states = landed.take(jnp.minimum(jnp.searchsorted(edges, marks), number - 1))
     log_flux = archive.log_flux + jnp.log(edges[-1] / number * archive.bands / rounds).astype(dtype)
-    return archive._replace(log_flux=log_flux), Pool(states, jnp.where(edges[-1] > 0, number, 0).astype(jnp.int32))
+    return Pool(states, jnp.where(edges[-1] > 0, number, 0).astype(jnp.int32)), archive._replace(log_flux=log_flux)
 
 
 def _with_band(archive: Archive, band: Pool, log_mass: Array, words: tuple[Array, Array]) -> Archive:

@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fmcjax._support.types import AnyArray
+
 
 def computed_once(value: Array) -> Array:
     """`value`, stored where XLA would compute it again inside each of its users.
@@ -22,6 +24,6 @@ def index_once(value: Array) -> Array:
     return lax.bitcast_convert_type(computed_once(value.astype(jnp.float32) + 2.0**23), jnp.int32) & (2**23 - 1)
 
 
-def gather(values: Array, index: Array) -> Array:
+def gather(values: AnyArray, index: Array) -> Array:
     """`values[..., index]`, without the checks of bounds that keep a loop from being vectorised."""
     return jnp.asarray(values).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -10,18 +10,22 @@ of another, which makes the density the quasi-stationary one.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fmcjax._montecarlo.stage import kicks
-from fmcjax._montecarlo.stage.bins import IDLE, MOST_BINS, Bins, locate, wrap
+from fmcjax._montecarlo.stage.bins import IDLE, MOST_BINS
 from fmcjax._montecarlo.stage.fusion import computed_once, index_once
-from fmcjax._montecarlo.stage.levels import ABSORBING, BEYOND, FLAG_BITS, INJECTED, INSIDE, Zones
-from fmcjax._montecarlo.stage.pool import Pool, Walkers, choose, empty_like, record
-from fmcjax._montecarlo.stage.scheme import Dynamics, State, draw_pairs, normals_at, score_increment, step
+from fmcjax._montecarlo.stage.levels import Levels
+from fmcjax._montecarlo.stage.pool import Pool, empty_like, record
+from fmcjax._montecarlo.stage.process import Process
+from fmcjax._montecarlo.stage.refill import Refill
+from fmcjax._montecarlo.stage.stitching import Counts
+from fmcjax._montecarlo.stage.walkers import ABSORBING, BEYOND, FLAG_BITS, INJECTED, INSIDE, State, Walkers, choose
+from fmcjax._support.types import Flag, Scalar, Tree
 
 # Steps between visits to the histogram and the pool. One walker's crossings in a block fill one 32-bit word.
 BLOCK = 32
@@ -34,23 +38,12 @@ _slice = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=Fals
 class Schedule(NamedTuple):
     """What a stage does, with lengths in blocks."""
 
-    plain: Any  # There is no inside set, so a trial is a step and not an excursion.
-    copies: Any  # Carry on with the walkers given, and replace those that escape by copies. Otherwise use the pool.
-    warm: Any  # Uncounted.
-    inject: Any
-    drain: Any  # At most this many more, for the excursions under way to end.
-    memory: Any  # Scores forget what is older than between once and twice this.
-
-
-class Counts(NamedTuple):
-    """What a stage reports. It is all that ever passes between replicas."""
-
-    visits: Any  # (bins,)
-    scores: Any  # (bins, 1 + parameters): the number of samples, then the sums of their scores. None if not asked.
-    trials: Any  # Excursions, or in a plain stage walker-steps.
-    crossings: Any
-    blocks: Any
-    unfinished: Any  # Excursions still under way at the end.
+    plain: Flag  # There is no inside set, so a trial is a step and not an excursion.
+    copies: Flag  # Carry on with the walkers given, and replace those that escape by copies. Otherwise use the pool.
+    warm: Scalar  # Uncounted.
+    inject: Scalar
+    drain: Scalar  # At most this many more, for the excursions under way to end.
+    memory: Scalar  # Scores forget what is older than between once and twice this.
 
 
 class _Carry(NamedTuple):
@@ -61,23 +54,20 @@ class _Carry(NamedTuple):
     mark: tuple[Array, ...]  # The scores when they last forgot their past.
 
 
-def run_stage(
-    dynamics: Dynamics,
-    bins: Bins,
-    zones: Zones,
-    walkers: Walkers,
-    pool: Pool,
-    schedule: Schedule,
-    key: Array,
-    *,
-    reflect: bool = False,
-    record_band: bool = False,
-) -> tuple[Counts, Walkers, Pool]:
-    """The counts, the walkers as they end, and the pool for the next stage.
+class _Draws(NamedTuple):
+    """What all walkers share in one step."""
 
-    `reflect` undoes a step that would end inside, in place of reinjecting. `record_band` fills the new pool with
-    visits to the band, in place of crossings of the next level.
-    """
+    row: Array  # In the block.
+    step: Array
+    offset: Array  # Into the queue.
+    slack: Array
+
+
+def run_stage(
+    process: Process, levels: Levels, refill: Refill, walkers: Walkers, pool: Pool, schedule: Schedule, key: Array
+) -> tuple[Counts, Walkers, Pool]:
+    """The counts, the walkers as they end, and the states that `refill` records."""
+    scheme, bins = process.scheme, process.bins
     width, stop = walkers.number, schedule.warm + schedule.inject
     choices = jnp.where(schedule.copies, width, pool.size)
 
@@ -92,17 +82,16 @@ def run_stage(
         offsets, slack = shared_draws(key, steps, choices)
         # The tail of the queue holds waiting walkers, so pointing there ends the injection.
         offsets = jnp.where((counts.blocks < stop) & (choices > 0), offsets, queue.number - width)
-        pairs = draw_pairs(dynamics, key, steps[::2, None] >> 1, jnp.arange(width, dtype=jnp.int32))
-        draws = (jnp.arange(BLOCK, dtype=jnp.int32), steps, offsets, slack.astype(dynamics.dt.dtype))
-        advance = functools.partial(_advance, dynamics, bins, zones, queue, pairs, reflect)
-        trail = _trail(
-            advance, walkers, draws, in_place=isinstance(walkers.x, tuple) and not (walkers.score or reflect)
-        )
+        pairs = scheme.draw_pairs(key, steps[::2, None] >> 1, jnp.arange(width, dtype=jnp.int32))
+        draws = _Draws(jnp.arange(BLOCK, dtype=jnp.int32), steps, offsets, slack.astype(scheme.dt.dtype))
+        advance = functools.partial(_advance, process, levels, refill, queue, pairs)
+        in_place = isinstance(walkers.x, tuple) and not walkers.score and refill.excursions
+        trail = _trail(advance, walkers, draws, in_place)
         last, beyond, injected = _row(trail, BLOCK - 1), _bits(trail, BEYOND), _bits(trail, INJECTED)
 
         # An injection that lands beyond the next level is a crossing too.
         was_beyond = beyond << 1 | (walkers.code & BEYOND != 0).astype(jnp.uint32)
-        chosen = ~beyond if record_band else beyond & (injected | ~was_beyond)
+        chosen = refill.recorded(beyond, beyond & (injected | ~was_beyond))
         counted = counts.blocks >= schedule.warm
         crossings = record(carry.crossings, trail, jnp.where(counted, chosen, 0), steps[0], key)
         index = trail.bin
@@ -117,18 +106,17 @@ def run_stage(
         )
         forget = counts.blocks % schedule.memory == 0
         score = choose(forget, jax.tree.map(jnp.subtract, last.score, carry.mark), last.score)
-        last = last._replace(x=wrap(bins, last.x), score=score)
+        last = last._replace(x=bins.wrap(last.x), score=score)
         return _Carry(last, queue, crossings, counts, choose(forget, score, carry.mark))
 
-    with jax.default_matmul_precision("highest"):
-        walkers = classed(dynamics, bins, zones, walkers)
-        walkers = walkers._replace(code=jnp.where(schedule.copies, walkers.code, _WAITING))
-        zero, parameters = jnp.int32(0), sum(score[..., 0].size for score in walkers.score)
-        scores = jnp.zeros((bins.size, 1 + parameters), dynamics.dt.dtype) if parameters else None
-        counts = Counts(jnp.zeros(bins.size, jnp.int32), scores, zero, zero, zero, zero)
-        queue = _queue(classed(dynamics, bins, zones, pool.states), pool.size, width)
-        start = _Carry(walkers, queue, empty_like(pool), counts, jax.tree.map(jnp.zeros_like, walkers.score))
-        end = lax.while_loop(unfinished, run_block, start)
+    walkers = _classed(process, levels, walkers)
+    walkers = walkers._replace(code=jnp.where(schedule.copies, walkers.code, _WAITING))
+    zero, parameters = jnp.int32(0), sum(map(jnp.size, scheme.scored_leaves))
+    scores = jnp.zeros((bins.size, 1 + parameters), scheme.dt.dtype) if parameters else None
+    counts = Counts(jnp.zeros(bins.size, jnp.int32), scores, zero, zero, zero, zero)
+    queue = _queue(_classed(process, levels, pool.states), pool.size, width)
+    start = _Carry(walkers, queue, empty_like(pool), counts, jax.tree.map(jnp.zeros_like, walkers.score))
+    end = lax.while_loop(unfinished, run_block, start)
     return end.counts, end.walkers, end.crossings
 
 
@@ -138,11 +126,10 @@ def shared_draws(key: Array, steps: Array, choices: Array) -> tuple[Array, Array
     return (first % jnp.maximum(choices, 1).astype(jnp.uint32)).astype(jnp.int32), -jnp.log(kicks.uniform(second))
 
 
-def classed(dynamics: Dynamics, bins: Bins, zones: Zones, walkers: Walkers) -> Walkers:
-    """The same states, with the flags of these zones."""
-    index = walkers.bin
-    flags = jax.vmap(functools.partial(zones.flags, bins, dynamics), -1)(index, walkers.x, walkers.tick)
-    return walkers._replace(code=index << FLAG_BITS | flags)
+def _classed(process: Process, levels: Levels, walkers: Walkers) -> Walkers:
+    """The same states, with the flags of these levels."""
+    flags = jax.vmap(functools.partial(levels.flags, process), -1)(walkers.bin, walkers.x, walkers.tick)
+    return walkers._replace(code=walkers.bin << FLAG_BITS | flags)
 
 
 def _queue(states: Walkers, size: Array, width: int) -> Walkers:
@@ -158,7 +145,7 @@ def _queue(states: Walkers, size: Array, width: int) -> Walkers:
     return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, size, -1), queue, head)
 
 
-def _offer_copies(queue: Walkers, walkers: Walkers, wanted: Array) -> Walkers:
+def _offer_copies(queue: Walkers, walkers: Walkers, wanted: Flag) -> Walkers:
     """Put the walkers themselves at the head of the queue, if `wanted`."""
 
     def overwrite(whole: Array, part: Array) -> Array:
@@ -168,7 +155,7 @@ def _offer_copies(queue: Walkers, walkers: Walkers, wanted: Array) -> Walkers:
     return jax.tree.map(overwrite, queue, walkers._replace(code=walkers.code | INJECTED))
 
 
-def _trail(advance: Callable[[Walkers, Any], Walkers], walkers: Walkers, draws: Any, in_place: bool) -> Walkers:
+def _trail(advance: Callable[[Walkers, _Draws], Walkers], walkers: Walkers, draws: _Draws, in_place: bool) -> Walkers:
     """The walkers after each step of a block.
 
     Stepping `in_place`, from one row to the next, saves a second store of each array. It pays only where nothing but
@@ -177,8 +164,8 @@ def _trail(advance: Callable[[Walkers, Any], Walkers], walkers: Walkers, draws: 
     if not in_place:
         return lax.scan(lambda old, drawn: (advance(old, drawn),) * 2, walkers, draws)[1]
 
-    def next_row(trail: Walkers, drawn: Any) -> tuple[Walkers, None]:
-        row = drawn[0]
+    def next_row(trail: Walkers, drawn: _Draws) -> tuple[Walkers, None]:
+        row = drawn.row
         put = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0, allow_negative_indices=False)
         return jax.tree.map(put, trail, advance(_row(trail, (row - 1) & (BLOCK - 1)), drawn)), None
 
@@ -187,39 +174,28 @@ def _trail(advance: Callable[[Walkers, Any], Walkers], walkers: Walkers, draws: 
 
 
 def _advance(
-    dynamics: Dynamics,
-    bins: Bins,
-    zones: Zones,
-    queue: Walkers,
-    pairs: State,
-    reflect: bool,
-    walkers: Walkers,
-    draws: Any,
+    process: Process, levels: Levels, refill: Refill, queue: Walkers, pairs: State, walkers: Walkers, draws: _Draws
 ) -> Walkers:
     """One step of every walker."""
-    row, count, offset, slack = draws
+    scheme = process.scheme
 
     def move(old: Walkers, spare: Walkers, normals: State) -> Walkers:
-        x = jax.tree.map(computed_once, step(dynamics, old.x, old.tick, normals))
-        tick = jax.tree.map(computed_once, dynamics.next_tick(old.tick))
+        x, tick = jax.tree.map(computed_once, (scheme.step(old.x, old.tick, normals), scheme.next_tick(old.tick)))
         # The old flag rides above the bin. If each choice below read it from the trail, XLA would copy the trail.
-        place = locate(bins, dynamics, x, tick, old.x, slack)
+        place = process.locate(x, tick, old.x, draws.slack)
         place = index_once(jnp.where(old.code & ABSORBING != 0, place + MOST_BINS, place))
         index, escaped = place & (MOST_BINS - 1), place >= MOST_BINS
-        flags = zones.flags(bins, dynamics, index, x, tick)
-        gain = score_increment(dynamics, old.x, old.tick, normals) if old.score else ()
-        new = Walkers(x, tick, index << FLAG_BITS | flags, jax.tree.map(jnp.add, old.score, gain), old.born)
-        fell = flags & INSIDE != 0
-        if reflect:
-            return choose(escaped, spare, choose(fell, old._replace(code=old.code & ~INJECTED), new))
-        return choose(fell | escaped, spare._replace(born=None if old.born is None else count), new)
+        flags = levels.flags(process, index, x, tick)
+        score = jax.tree.map(jnp.add, old.score, scheme.score_increment(old.x, old.tick, normals))
+        new = Walkers(x, tick, index << FLAG_BITS | flags, score, old.born)
+        spare = spare._replace(born=None if old.born is None else draws.step)
+        return refill.survivor(old, new, spare, flags & INSIDE != 0, escaped)
 
-    spares = jax.tree.map(lambda leaf: _slice(leaf, offset, walkers.number, axis=-1), queue)
-    normals = normals_at(dynamics, _row(pairs, row >> 1), row)
-    return jax.vmap(move, -1, -1)(walkers, spares, normals)
+    spares = jax.tree.map(lambda leaf: _slice(leaf, draws.offset, walkers.number, axis=-1), queue)
+    return jax.vmap(move, -1, -1)(walkers, spares, scheme.normals_at(_row(pairs, draws.row >> 1), draws.row))
 
 
-def _row(rows: Any, index: Array | int) -> Any:
+def _row(rows: Tree, index: Array | int) -> Tree:
     return jax.tree.map(lambda leaf: _slice(leaf, index, 1)[0], rows)
 
 

@@ -6,11 +6,11 @@ be replayed without storing it.
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from fmcjax._montecarlo.stage.sines import sine_near_zero
 
@@ -21,7 +21,7 @@ _PARITY = 0x1BD11BDA
 SHARED, LOTTERY = np.uint32(2**32 - 1), np.uint32(2**32 - 2)
 
 
-def random_words(key: Array, row: Any, column: Any) -> tuple[Array, Array]:
+def random_words(key: Array, row: ArrayLike, column: ArrayLike) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds: two independent 32-bit words for each address. `key` is two such words."""
     first, second = key
     schedule = (first, second, first ^ second ^ jnp.uint32(_PARITY))
@@ -40,7 +40,7 @@ def uniform(word: Array) -> Array:
     return ((word >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
 
 
-def normal_pair(key: Array, row: Any, column: Any) -> Array:
+def normal_pair(key: Array, row: ArrayLike, column: ArrayLike) -> Array:
     """Two independent standard normal numbers by Box and Muller's method. They reach 6.6 standard deviations.
 
     They come as one complex number, since XLA would run the generator once for each of two arrays.

@@ -4,7 +4,7 @@ A pool holds whole states, with their phase, velocity and hidden variables, so r
 discretised process and leaves no artefact at the boundary.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,45 +12,37 @@ from jax import Array, lax
 
 from fmcjax._montecarlo.stage import kicks
 from fmcjax._montecarlo.stage.fusion import gather, index_once
-from fmcjax._montecarlo.stage.levels import FLAG_BITS
-from fmcjax._montecarlo.stage.scheme import State
-
-
-class Walkers(NamedTuple):
-    """States along the last axis of every array."""
-
-    x: State
-    tick: Any
-    code: Any  # The bin, shifted left by FLAG_BITS, and the flags.
-    score: tuple[Array, ...] = ()
-    born: Any = None  # The step at which the excursion began; carried only for paths.
-
-    @property
-    def number(self) -> int:
-        return self.code.shape[-1]
-
-    @property
-    def bin(self) -> Any:
-        return self.code >> FLAG_BITS
-
-    def take(self, index: Array) -> "Walkers":
-        return jax.tree.map(lambda leaf: gather(leaf, index), self)
+from fmcjax._montecarlo.stage.walkers import Walkers
+from fmcjax._support.types import Tree
 
 
 class Pool(NamedTuple):
     """A uniform sample of the `seen` crossings of a level: all of them, while they fit."""
 
     states: Walkers
-    seen: Any
-    address: Any = None  # The step and the walker of each crossing; kept only for paths.
+    seen: Array
+    address: tuple[Array, Array] | None = None  # The step and the walker of each crossing; kept only for paths.
 
     @property
     def size(self) -> Array:
         return self.seen.clip(max=self.states.number)
 
 
-def choose(condition: Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+class Archive(NamedTuple):
+    """States from all bands so far, each band about equally often, for a refill that draws on more than the last."""
+
+    states: Walkers
+    log_mass: Array  # The probability of each state's band.
+    bands: Array
+    log_flux: Array  # The probability that a step leaves the present inside set.
+
+
+class Replica(NamedTuple):
+    """What one replica carries from stage to stage."""
+
+    walkers: Walkers
+    pool: Pool
+    archive: Archive | None = None
 
 
 def empty_like(pool: Pool) -> Pool:
@@ -71,7 +63,7 @@ def record(pool: Pool, trail: Walkers, chosen: Array, first_step: Array, key: Ar
     tickets = _tickets(ends - each, len(trail.code), batch)
     steps = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1), trail)
 
-    def copy_batch(count: Array, stored: Any) -> Any:
+    def copy_batch(count: Array, stored: Tree) -> Tree:
         rank = count * batch + jnp.arange(batch, dtype=jnp.int32)
         ticket = lax.dynamic_slice_in_dim(tickets, count * batch, batch, allow_negative_indices=False)
         owner = ticket >> 5

@@ -1,49 +1,47 @@
-"""One time step of one walker: Heun's scheme for a model, or one iterate of a map."""
+"""How a walker steps. A scheme is a subclass that gives `_move`."""
 
+import abc
 import copy
 import dataclasses
-from typing import Any
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fmcjax._montecarlo.stage import kicks
 from fmcjax._montecarlo.stage.sines import with_polynomial_sines
+from fmcjax._montecarlo.stage.walkers import SPLIT_UP_TO, State, Tick, join, split
 from fmcjax._problem import equation
-from fmcjax._problem.model import Map, System
-
-# Up to this dimension each component is its own array over walkers, which XLA compiles to much faster loops.
-_SPLIT_UP_TO = 6
-
-State = tuple[Array, ...] | Array
+from fmcjax._problem.model import System
+from fmcjax._support.types import AnyArray
 
 
-def split(x: Array) -> State:
-    """A state of shape `(dim, ...)` in the layout that the kernel carries."""
-    return tuple(x) if len(x) <= _SPLIT_UP_TO else x
-
-
-def join(state: State) -> Array:
-    return jnp.stack(state) if isinstance(state, tuple) else state
-
-
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Dynamics:
-    """The discretised process.
+class Scheme(abc.ABC):
+    """The discretised process. Each subclass is a pytree."""
 
-    A driven model's clock, the tick, is a count of steps plus one half, wrapped at the period. It is exact in
-    float32, and puts the samples of a phase cell at the midpoints of equal intervals.
-    """
+    continuous: ClassVar[bool] = True  # Whether there is a path between two steps, which can touch an edge.
 
     system: System
-    D: Any
-    dt: Any
-    ticks_per_period: Any = None
+    D: Array
+    dt: Array
+    ticks_per_period: Array | float = 0.0  # 0 without a drive.
     # The leaves of `params` whose scores the walkers carry, and the pseudo-inverse of σ that those need.
     scored: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
-    noise_inverse: Any = None
+    noise_inverse: Array | None = None
+
+    @abc.abstractmethod
+    def _move(self, x: State, t: Array, normals: State) -> State: ...
+
+    def step(self, x: State, tick: Tick, normals: State) -> State:
+        """The state one step later, given the step's standard normal numbers."""
+        return with_polynomial_sines(type(self)._move)(self, x, self.time(tick), normals)
+
+    def score_increment(self, x: State, tick: Tick, normals: State) -> tuple[Array, ...]:
+        """The derivative of the step's log-likelihood, `(σ⁺ ∂b/∂θ) · dW / sqrt(2 D)`, for each scored leaf θ."""
+        return with_polynomial_sines(type(self)._score)(self, x, self.time(tick), normals) if self.scored else ()
 
     @property
     def columns(self) -> int:
@@ -54,39 +52,81 @@ class Dynamics:
     def kick_size(self) -> Array:
         return jnp.sqrt(2 * self.D) * jnp.sqrt(self.dt)  # The product D dt can underflow in small units.
 
-    def time(self, tick: Array | None) -> Array:
+    @property
+    def scored_leaves(self) -> list[Array]:
+        return [jax.tree.leaves(self.system.params)[index] for index in self.scored]
+
+    def time(self, tick: Tick) -> Array:
         return jnp.zeros_like(self.dt) if tick is None else tick * self.dt
 
-    def next_tick(self, tick: Array | None) -> Array | None:
+    def next_tick(self, tick: Tick) -> Tick:
         return None if tick is None else jnp.where(tick + 1 > self.ticks_per_period, 0.5, tick + 1)
 
+    def draw_pairs(self, key: Array, row: Array, walker: Array) -> State:
+        """Some walkers' normal numbers at steps `2 row` and `2 row + 1`. Many columns share the last axis but one."""
+        columns = self.columns
+        if columns <= SPLIT_UP_TO:
+            streams: State = tuple(walker * columns + column for column in range(columns))
+        else:
+            streams, row = walker * columns + jnp.arange(columns, dtype=jnp.int32)[:, None], row[..., None]
+        return jax.tree.map(lambda stream: kicks.normal_pair(key, row, stream), streams)
 
-def draw_pairs(dynamics: Dynamics, key: Array, row: Array, walker: Array) -> State:
-    """The normal numbers of some walkers at steps `2 row` and `2 row + 1`. Many columns share the last axis but one."""
-    columns = dynamics.columns
-    if columns <= _SPLIT_UP_TO:
-        streams: State = tuple(walker * columns + column for column in range(columns))
-    else:
-        streams, row = walker * columns + jnp.arange(columns, dtype=jnp.int32)[:, None], row[..., None]
-    return jax.tree.map(lambda stream: kicks.normal_pair(key, row, stream), streams)
+    def normals_at(self, pairs: State, count: Array | int) -> State:
+        """The half of their pairs that belongs to step `count`."""
+        return jax.tree.map(lambda z: jnp.where(count & 1, z.imag, z.real).astype(self.dt.dtype), pairs)
+
+    def _kick(self, x: State, t: Array, normals: State) -> State:
+        sigma, columns = equation.noise(self.system, join(x), t) * self.kick_size, self.system._noisy_columns
+        if sigma.ndim == 2:
+            return _product(sigma[:, columns], normals)
+        if isinstance(x, tuple):
+            return tuple(sigma[i] * normals[columns.index(i)] if i in columns else 0 * sigma[i] for i in range(len(x)))
+        every = len(columns) == len(x)
+        return sigma * (join(normals) if every else jnp.zeros_like(x).at[columns,].set(join(normals)))
+
+    def _score(self, x: State, t: Array, normals: State) -> tuple[Array, ...]:
+        assert self.noise_inverse is not None
+        push = _product(self.noise_inverse.T * (self.dt / self.kick_size), normals)
+
+        def work(chosen: tuple[Array, ...]) -> Array:
+            system = with_parameters(self.system, dict(zip(self.scored, chosen, strict=True)))
+            drift = split(equation.drift(system, join(x), t))
+            return jax.tree.reduce(jnp.add, jax.tree.map(lambda b, p: jnp.sum(b * p), drift, push))
+
+        return jax.grad(work)(tuple(jnp.asarray(leaf, self.dt.dtype) for leaf in self.scored_leaves))
 
 
-def normals_at(dynamics: Dynamics, pairs: State, count: Array | int) -> State:
-    """The half of their pairs that belongs to step `count`."""
-    return jax.tree.map(lambda z: jnp.where(count & 1, z.imag, z.real).astype(dynamics.dt.dtype), pairs)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Iterate(Scheme):
+    """A map's own step."""
+
+    continuous: ClassVar[bool] = False
+
+    def _move(self, x: State, t: Array, normals: State) -> State:
+        return jax.tree.map(jnp.add, split(equation.drift(self.system, join(x), t)), self._kick(x, t, normals))
 
 
-def step(dynamics: Dynamics, x: State, tick: Array | None, normals: State) -> State:
-    """The state one step later, given the step's standard normal numbers."""
-    return with_polynomial_sines(_iterate if isinstance(dynamics.system, Map) else _heun)(dynamics, x, tick, normals)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Heun(Scheme):
+    """Of second order under constant noise. It converges to Stratonovich's equation, so Itô's is converted first."""
+
+    def _move(self, x: State, t: Array, normals: State) -> State:
+        first = self._increment(x, t, normals)
+        second = self._increment(jax.tree.map(jnp.add, x, first), t + self.dt, normals)
+        if callable(self.system.noise):  # The guess may lie past an edge, where a square root has no value.
+            second = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(b), a, b), first, second)
+        return jax.tree.map(lambda y, a, b: y + 0.5 * (a + b), x, first, second)
+
+    def _increment(self, x: State, t: Array, normals: State) -> State:
+        kick, drift = self._kick(x, t, normals), equation.drift(self.system, join(x), t)
+        if self.system.calculus == "ito" and callable(self.system.noise):
+            drift -= self.D * equation.noise_induced_drift(self.system, join(x), t)
+        return jax.tree.map(lambda b, k: b * self.dt + k, split(drift), kick)
 
 
-def score_increment(dynamics: Dynamics, x: State, tick: Array | None, normals: State) -> tuple[Array, ...]:
-    """The derivative of the step's log-likelihood, `(σ⁺ ∂b/∂θ) · dW / sqrt(2 D)`, for each scored leaf θ."""
-    return with_polynomial_sines(_score_increment)(dynamics, x, tick, normals)
-
-
-def with_parameters(system: System, values: dict[int, Any]) -> System:
+def with_parameters(system: System, values: dict[int, AnyArray]) -> System:
     """The system with some leaves of `params`, given by their places, replaced."""
     leaves, structure = jax.tree.flatten(system.params)
     changed = copy.copy(system)
@@ -94,57 +134,14 @@ def with_parameters(system: System, values: dict[int, Any]) -> System:
     return changed
 
 
-def _heun(dynamics: Dynamics, x: State, tick: Array | None, normals: State) -> State:
-    def increment(y: State, t: Array) -> State:
-        kick = _kick(dynamics, y, t, normals)
-        return jax.tree.map(lambda b, k: b * dynamics.dt + k, split(_stratonovich_drift(dynamics, join(y), t)), kick)
-
-    t = dynamics.time(tick)
-    first = increment(x, t)
-    second = increment(jax.tree.map(jnp.add, x, first), t + dynamics.dt)
-    if callable(dynamics.system.noise):  # The guess may lie past an edge, where a square root has no value.
-        second = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(b), a, b), first, second)
-    return jax.tree.map(lambda y, a, b: y + 0.5 * (a + b), x, first, second)
-
-
-def _iterate(dynamics: Dynamics, x: State, tick: None, normals: State) -> State:
-    t = dynamics.time(tick)
-    return jax.tree.map(jnp.add, split(equation.drift(dynamics.system, join(x), t)), _kick(dynamics, x, t, normals))
-
-
-def _stratonovich_drift(dynamics: Dynamics, x: Array, t: Array) -> Array:
-    """Heun's scheme converges to the Stratonovich equation, so an Itô model is converted first."""
-    system = dynamics.system
-    drift = equation.drift(system, x, t)
-    if system.calculus == "ito" and callable(system.noise):
-        return drift - dynamics.D * equation.noise_induced_drift(system, x, t)
-    return drift
-
-
-def _kick(dynamics: Dynamics, x: State, t: Array, normals: State) -> State:
-    sigma = equation.noise(dynamics.system, join(x), t) * dynamics.kick_size
-    columns = dynamics.system._noisy_columns
-    if sigma.ndim == 2:
-        return _product(sigma[:, columns], normals)
-    if isinstance(x, tuple):
-        return tuple(sigma[i] * normals[columns.index(i)] if i in columns else 0 * sigma[i] for i in range(len(x)))
-    return sigma * (join(normals) if len(columns) == len(x) else jnp.zeros_like(x).at[columns,].set(join(normals)))
+def noisy_columns(system: System) -> np.ndarray:
+    """A constant σ as a matrix, without its columns of zeros."""
+    sigma = np.ones(system.dim) if system.noise is None else system.noise
+    return (sigma * np.eye(system.dim) if sigma.ndim == 1 else sigma)[:, system._noisy_columns]
 
 
 def _product(matrix: Array, vector: State) -> State:
     """Small products are written out, so that they fuse with the rest of the step."""
-    if max(matrix.shape) > _SPLIT_UP_TO:
+    if max(matrix.shape) > SPLIT_UP_TO:
         return split(jnp.matmul(matrix, join(vector)))
     return tuple(sum((row[j] * vector[j] for j in range(1, len(row))), row[0] * vector[0]) for row in matrix)
-
-
-def _score_increment(dynamics: Dynamics, x: State, tick: Array | None, normals: State) -> tuple[Array, ...]:
-    leaves = jax.tree.leaves(dynamics.system.params)
-    push = _product(dynamics.noise_inverse.T * (dynamics.dt / dynamics.kick_size), normals)
-
-    def work(chosen: tuple[Array, ...]) -> Array:
-        system = with_parameters(dynamics.system, dict(zip(dynamics.scored, chosen, strict=True)))
-        drift = split(equation.drift(system, join(x), dynamics.time(tick)))
-        return jax.tree.reduce(jnp.add, jax.tree.map(lambda b, p: jnp.sum(b * p), drift, push))
-
-    return jax.grad(work)(tuple(jnp.asarray(leaves[i], dynamics.dt.dtype) for i in dynamics.scored))

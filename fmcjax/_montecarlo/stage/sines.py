@@ -6,12 +6,13 @@ its own phase of the drive, so a driven model would pay that twice a step.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
+
+from fmcjax._support.types import Tree
 
 # π in three parts. The first two are so short that their multiples are exact in float32.
 _PI = (3.140625, 9.67502593994140625e-4, 1.509957990978376432e-7)
@@ -36,10 +37,10 @@ def _sine(angle: Array, lead: float = 0.0) -> Array:
 _REPLACEMENTS = {lax.sin_p: jax.jit(_sine), lax.cos_p: jax.jit(lambda angle: _sine(angle, 0.5))}
 
 
-def with_polynomial_sines(function: Callable[..., Any]) -> Callable[..., Any]:
+def with_polynomial_sines(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """The same function of arrays, with its float32 sines and cosines evaluated as polynomials."""
 
-    def rewritten(*arguments: Any) -> Any:
+    def rewritten(*arguments: object) -> Tree:
         program, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
         results = jaxpr_as_fun(_rewrite(program))(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shape), results)
@@ -47,14 +48,14 @@ def with_polynomial_sines(function: Callable[..., Any]) -> Callable[..., Any]:
     return rewritten
 
 
-def _rewrite(program: Any) -> Any:
+def _rewrite(program: ClosedJaxpr) -> ClosedJaxpr:
     return program.replace(jaxpr=program.jaxpr.replace(eqns=[_substitute(eqn) for eqn in program.jaxpr.eqns]))
 
 
-def _substitute(eqn: Any) -> Any:
+def _substitute(eqn: JaxprEqn) -> JaxprEqn:
     if eqn.primitive.name == "jit":
         return eqn.replace(params={**eqn.params, "jaxpr": _rewrite(eqn.params["jaxpr"])})
-    if eqn.primitive not in _REPLACEMENTS or eqn.invars[0].aval.dtype != jnp.float32:
+    if eqn.primitive not in _REPLACEMENTS or getattr(eqn.invars[0].aval, "dtype", None) != jnp.float32:
         return eqn
     (call,) = jax.make_jaxpr(_REPLACEMENTS[eqn.primitive])(eqn.invars[0].aval).eqns
     return call.replace(invars=eqn.invars, outvars=eqn.outvars)

@@ -1,63 +1,99 @@
-"""The discretised process, and the walkers with which a climb begins."""
+"""The start of a climb and its stages, as pure functions. `simulate` and `fmcjax.stages` are both built on them."""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from fmcjax._montecarlo.climbing.replicas import Replica
-from fmcjax._montecarlo.reinjection.tilting import Archive
-from fmcjax._montecarlo.stage.bins import Bins, locate, wrap
-from fmcjax._montecarlo.stage.levels import FLAG_BITS
-from fmcjax._montecarlo.stage.pool import Pool, Walkers
-from fmcjax._montecarlo.stage.scheme import Dynamics, split
-from fmcjax._problem.model import Map, System
+from fmcjax._montecarlo.stage.kernel import BLOCK, Schedule, run_stage
+from fmcjax._montecarlo.stage.levels import Levels
+from fmcjax._montecarlo.stage.pool import Pool, Replica
+from fmcjax._montecarlo.stage.process import Process
+from fmcjax._montecarlo.stage.refill import Refill
+from fmcjax._montecarlo.stage.stitching import Counts, Ladder, first_ladder
+from fmcjax._montecarlo.stage.walkers import FLAG_BITS, Walkers, choose, split
+from fmcjax._support.checks import is_traced
 from fmcjax._support.precision import cast, working_dtype
+from fmcjax._support.types import AnyArray, Flag, Scalar
 
 # A pool has at most this many states, and about this many numbers.
 _POOL_STATES, _POOL_NUMBERS = 2**16, 2**19
+_MOST_WALKERS = 2**18  # In a replica. The steps of a block must be numbered exactly in float32.
+_MOST_COUNTED, _MOST_BLOCKS = 2**30, 2**24  # Counts are 32-bit integers.
 
 
-def make_dynamics(system: System, D: Any, dt: Any, scored: tuple[int, ...] = ()) -> Dynamics:
-    """With a drive, `dt` must divide the period."""
-    ticks = None if system.period is None else (system.period / dt + 0.5) // 1
-    inverse = np.linalg.pinv(noisy_columns(system)) if scored else None
-    return cast(Dynamics(system._bare(working_dtype()), D, dt, ticks, scored, inverse), working_dtype())
+class Task(NamedTuple):
+    """A stage, as every replica gets it."""
+
+    process: Process
+    levels: Levels
+    refill: Refill
+    schedule: Schedule
+    advance: Flag  # False for a trial, which only looks ahead and leaves the pool as it is.
 
 
-def noisy_columns(system: System) -> np.ndarray:
-    """A constant σ, without its columns of zeros."""
-    sigma = np.ones(system.dim) if system.noise is None else np.asarray(system.noise, float)
-    return (np.diag(sigma) if sigma.ndim == 1 else sigma)[:, system._noisy_columns]
+class Report(NamedTuple):
+    counts: Counts
+    log_flux: Array | None  # The flux out of the next inside set, where the crossings do not measure it.
 
 
-def first_replica(dynamics: Dynamics, bins: Bins, x: Any, t: Any, walkers: int, traced: bool = False) -> Replica:
-    """Walkers spread evenly over the states `x`, of shape `(n, dim)`, at times `t`. The pool holds the same states."""
-    leaves = jax.tree.leaves(dynamics.system.params)
-    numbers = x.shape[1] + 2 + sum(np.size(leaves[index]) for index in dynamics.scored)
-    capacity = max(min(_POOL_STATES, _POOL_NUMBERS // numbers), 4 * walkers)
-    if dynamics.ticks_per_period is not None:
-        t = t % (dynamics.ticks_per_period * dynamics.dt)
-    return _first_replica(dynamics, bins, *cast((x, t), working_dtype()), walkers, capacity, traced)
+def walkers_in_each(walkers: int, replicas: int) -> int:
+    if walkers > _MOST_WALKERS * replicas:
+        raise ValueError(f"walkers can be at most {_MOST_WALKERS} for each of the {replicas} replicas.")
+    return -(-walkers // replicas)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
-def _first_replica(
-    dynamics: Dynamics, bins: Bins, x: Array, t: Array, count: int, capacity: int, traced: bool
-) -> Replica:
-    rows = np.arange(count) * len(x) // count
-    ticks = dynamics.ticks_per_period
-    tick = None if ticks is None else jnp.minimum(jnp.floor(t[rows] / dynamics.dt), ticks - 1) + 0.5
-    states = wrap(bins, split(x[rows].T))
-    index = jax.vmap(functools.partial(locate, bins, dynamics), -1)(states, tick).astype(jnp.int32)
-    leaves = jax.tree.leaves(dynamics.system.params)
-    score = tuple(jnp.zeros((*jnp.shape(leaves[leaf]), count), x.dtype) for leaf in dynamics.scored)
+def make_schedule(
+    walkers: int, plain: Flag, copies: Flag, warm: Scalar, inject: Scalar, drain: Scalar, memory: Scalar = np.inf
+) -> Schedule:
+    """From lengths in steps of each walker, rounded up to blocks and held to what the counts can hold."""
+    library = jnp if is_traced((plain, warm, inject, drain)) else np
+    most = np.array([_MOST_BLOCKS, _MOST_COUNTED // (BLOCK * walkers), _MOST_BLOCKS, _MOST_COUNTED])
+    blocks = library.minimum(library.ceil(library.array([warm, inject, drain, memory], float) / BLOCK), most)
+    return Schedule(library.asarray(plain, bool), library.asarray(copies, bool), *blocks.astype(np.int32))
+
+
+def start(
+    process: Process, x: AnyArray, t: AnyArray, walkers: int, replicas: int, traced: bool = False
+) -> tuple[Ladder, Replica]:
+    """An empty ladder, and a replica spread evenly over the states `x`, of shape `(n, dim)`, at times `t`."""
+    scheme, dtype = process.scheme, working_dtype()
+    parameters = sum(map(np.size, scheme.scored_leaves))
+    capacity = max(min(_POOL_STATES, _POOL_NUMBERS // (x.shape[1] + 2 + parameters)), 4 * walkers)
+    if scheme.system.period is not None:
+        t = t % (scheme.ticks_per_period * scheme.dt)
+    replica = _first_replica(process, *cast((x, t), dtype), walkers, capacity, traced)
+    return first_ladder(replicas, process.bins.size, parameters, dtype), replica
+
+
+def run_replica(task: Task, replica: Replica, key: Array) -> tuple[Report, Replica]:
+    process, levels, refill, schedule, advance = task
+    with jax.default_matmul_precision("highest"):
+        counts, walkers, pool = run_stage(process, levels, refill, replica.walkers, replica.pool, schedule, key)
+        after = Replica(walkers, pool, replica.archive)
+        after = refill.next_pool(process, levels, after, counts, jnp.where(advance, schedule.inject, 0), ~key)
+    pool, archive = choose(advance, after[1:], replica[1:])
+    return Report(counts, None if archive is None else archive.log_flux), Replica(walkers, pool, archive)
+
+
+def run_stacked(task: Task, replicas: Replica, keys: Array, in_turn: bool) -> tuple[Report, Replica]:
+    """`run_replica` along the first axis: together, which fills an accelerator, or `in_turn`, which suits a CPU."""
+    run = functools.partial(run_replica, task)
+    return lax.map(lambda pair: run(*pair), (replicas, keys)) if in_turn else jax.vmap(run)(replicas, keys)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _first_replica(process: Process, x: Array, t: Array, count: int, capacity: int, traced: bool) -> Replica:
+    scheme, rows = process.scheme, np.arange(count) * len(x) // count
+    ticks = scheme.ticks_per_period
+    tick = None if scheme.system.period is None else jnp.minimum(jnp.floor(t[rows] / scheme.dt), ticks - 1) + 0.5
+    states = process.bins.wrap(split(x[rows].T))
+    with jax.default_matmul_precision("highest"):
+        index = jax.vmap(process.locate, -1)(states, tick).astype(jnp.int32)
+    score = tuple(jnp.zeros((*jnp.shape(leaf), count), x.dtype) for leaf in scheme.scored_leaves)
     walkers = Walkers(states, tick, index << FLAG_BITS, score, jnp.zeros_like(index) if traced else None)
-
     spare = jax.tree.map(lambda leaf: jnp.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, capacity - count)]), walkers)
-    pool = Pool(spare, jnp.int32(count), (spare.code, spare.code) if traced else None)
-    archive = Archive(spare, jnp.zeros(capacity, x.dtype), jnp.int32(0), jnp.zeros((), x.dtype))
-    return Replica(walkers, pool, archive if isinstance(dynamics.system, Map) else None)
+    return Replica(walkers, Pool(spare, jnp.int32(count), (spare.code, spare.code) if traced else None))

@@ -1,0 +1,60 @@
+"""States as the kernel carries them: many at once, each with its clock, its bin and its flags."""
+
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fmcjax._montecarlo.stage.fusion import gather
+from fmcjax._support.types import Flag, Tree
+
+# Up to this dimension each component is its own array over walkers, which XLA compiles to much faster loops.
+SPLIT_UP_TO = 6
+# A state with neither of the first two flags lies in the band between the levels.
+INSIDE, BEYOND, ABSORBING, INJECTED = 1, 2, 4, 8
+FLAG_BITS = 4
+
+State: TypeAlias = tuple[Array, ...] | Array  # (dim,) or (dim, walkers), in the layout that `split` gives.
+# A driven model's clock: a count of steps plus one half, wrapped at the period. It is exact in float32, and puts the
+# samples of a phase cell at the midpoints of equal intervals.
+Tick: TypeAlias = Array | None
+
+
+class Walkers(NamedTuple):
+    """States along the last axis of every array."""
+
+    x: State
+    tick: Tick
+    code: Array  # The bin, shifted left by FLAG_BITS, and the flags.
+    score: tuple[Array, ...] = ()
+    born: Array | None = None  # The step at which the excursion began; carried only for paths.
+
+    @property
+    def number(self) -> int:
+        return self.code.shape[-1]
+
+    @property
+    def bin(self) -> Array:
+        return self.code >> FLAG_BITS
+
+    def take(self, index: Array) -> "Walkers":
+        return jax.tree.map(lambda leaf: gather(leaf, index), self)
+
+    def on_host(self, rows: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
+        """Some of them as states of shape `(n, dim)`, and their times."""
+        t = np.zeros(len(rows)) if self.tick is None else np.asarray(self.tick)[rows] * dt
+        return np.array([np.asarray(component)[rows] for component in self.x], float).T, t
+
+
+def split(x: Array) -> State:
+    return tuple(x) if len(x) <= SPLIT_UP_TO else x
+
+
+def join(state: State) -> Array:
+    return jnp.stack(state) if isinstance(state, tuple) else state
+
+
+def choose(condition: Flag, chosen: Tree, other: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
