@@ -1,6 +1,4 @@
-"""From the solution around each named attractor to the fields of one landscape."""
-
-from typing import Any
+"""From the solution around each named attractor to one landscape."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +8,7 @@ from scipy.special import logsumexp
 from fmcjax._fokker_planck.problem import Problem
 from fmcjax._fokker_planck.refine import Solution
 from fmcjax._fokker_planck.relax import error_scale
+from fmcjax._results.landscape import Landscape
 from fmcjax._results.populations import log_populations
 from fmcjax._support.precision import working_dtype
 
@@ -19,9 +18,9 @@ _UNKNOWN = 2.0  # and that beyond which it is NaN.
 
 def combine(
     problems: list[Problem], solutions: list[Solution], halo: np.ndarray, absorbing: np.ndarray
-) -> tuple[dict[str, Any], np.ndarray]:
-    """The fields of the landscape, and the log of each named attractor's share of the flux through the edges."""
-    grid, count = problems[0].grid, len(problems)
+) -> tuple[Landscape, np.ndarray]:
+    """The landscape without its verdict, and the log of each named attractor's share of the flux through the edges."""
+    grid, period, count = problems[0].grid, problems[0].model.period, len(problems)
     fluxes = np.array([solution.log_fluxes for solution in solutions])  # (from, to, phase)
     escaping = np.delete(fluxes, np.s_[1:count], axis=1)
     between = np.full((count, count), -np.inf)
@@ -40,16 +39,21 @@ def combine(
     escaping += weights[:, None, None]
     by_phase, by_exit = logsumexp(escaping, axis=(0, 1)), logsumexp(escaping, axis=(0, 2))
     seen = np.isfinite(by_exit).any()
-    fields = {
-        "log_density": _on_device(np.where(unknown, -np.inf, log_density).reshape(grid.shape)),
-        "unreliable": jnp.asarray((~unknown & (halo | (errors > _UNRELIABLE))).reshape(grid.shape)),
-        "log_rate": float(mean_over_phases(by_phase)) if seen else float("nan"),
-        "log_rate_by_phase": _on_device(by_phase) if grid.phases else None,
-        "escape": ("edge" if by_exit[0] >= np.logaddexp.reduce(by_exit[1:]) else "attractor") if seen else None,
-        "log_rates": _on_device(between) if count > 1 else None,
-        "log_populations": _on_device(weights) if count > 1 else None,
-    }
-    return fields, mean_over_phases(escaping[:, 0])
+    landscape = Landscape(
+        grid=grid,
+        D=problems[0].D,
+        solver="fokker-planck",
+        period=None if period is None else float(period),
+        log_density=_on_device(np.where(unknown, -np.inf, log_density).reshape(grid.shape)),
+        unreliable=jnp.asarray((~unknown & (halo | (errors > _UNRELIABLE))).reshape(grid.shape)),
+        log_rate=float(mean_over_phases(by_phase)) if seen else float("nan"),
+        log_rate_by_phase=_on_device(by_phase) if grid.phases else None,
+        escape=("edge" if by_exit[0] >= np.logaddexp.reduce(by_exit[1:]) else "attractor") if seen else None,
+        log_rates=_on_device(between) if count > 1 else None,
+        log_populations=_on_device(weights) if count > 1 else None,
+        settings=dict(max((solution.settings for solution in solutions), key=lambda each: each["density_error"])),
+    )
+    return landscape, mean_over_phases(escaping[:, 0])
 
 
 def mean_over_phases(log_values: np.ndarray) -> np.ndarray:

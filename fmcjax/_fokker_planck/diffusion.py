@@ -85,7 +85,7 @@ class Sweep:
         self._ghosts = Ghosts(mesh, passive if kernel.sample is None else before.layers.edges, before.places)
         edges = [edge for edge in before.layers.edges if edge not in passive]
         if kernel.sample is not None:
-            starts = kernel.points + kernel.sample.linear(before.places - mesh.nodes)
+            starts = kernel.points + kernel.sample.matrix[:, : mesh.size] @ (before.places - mesh.nodes)  # Linearly.
         self._enter = before.layers.log_shape(starts, without=passive)
         shape = layers.log_shape(after.places, without=passive)
         self._leave = np.where(np.isfinite(shape), -shape, -np.inf)

@@ -108,10 +108,6 @@ class Interpolation(NamedTuple):
     def __call__(self, field: np.ndarray) -> np.ndarray:
         return self.matrix @ self.mesh.with_curvatures(field) + self.offset
 
-    def linear(self, fields: np.ndarray) -> np.ndarray:
-        """Linear interpolation of the columns of `fields`, which need not be logarithms."""
-        return self.matrix[:, : self.mesh.size] @ fields
-
 
 def product(axes: list[np.ndarray]) -> np.ndarray:
     """Every combination of one value from each axis, as rows, with the last axis running fastest."""

@@ -5,8 +5,7 @@ step, and that of a column of σ for a Gaussian time.
 """
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +36,7 @@ class Motion:
 
     def terms(self, x: np.ndarray, t: float) -> list[np.ndarray]:
         """The drift, of shape `(n, dim)`, and σ, of shape `(n, dim, m)`."""
-        return self._in_batches(_terms, x, t)
+        return in_batches(functools.partial(_terms, self._constants), _BATCH, x, t)
 
     def mean_drift(self, x: np.ndarray, t: float, span: float) -> np.ndarray:
         """The drift at `x`, averaged over the time `span` from `t`."""
@@ -48,13 +47,13 @@ class Motion:
         """Where the drift takes `x` in the time `span`, and the log of the volume's growth."""
         total = np.zeros(len(x))
         for start, piece in self._pieces(t, span):
-            x, growth = self._in_batches(functools.partial(_carry, column=None), x, start, piece)
+            x, growth = in_batches(functools.partial(_carry, self._constants, column=None), _BATCH, x, start, piece)
             total += growth
         return x, total
 
     def scatter(self, x: np.ndarray, spans: np.ndarray, column: int) -> list[np.ndarray]:
         """The same for a column of σ, with a span for each point."""
-        return self._in_batches(functools.partial(_carry, column=column), x, 0.0, spans)
+        return in_batches(functools.partial(_carry, self._constants, column=column), _BATCH, x, 0.0, spans)
 
     def _pieces(self, t: float, span: float) -> Iterator[tuple[float, float]]:
         """The start and the span of each part of an interval in which the drive is smooth."""
@@ -62,12 +61,8 @@ class Motion:
         ends = np.r_[0, between[:: 1 if span > 0 else -1] - t, span]
         return zip(t + ends[:-1], np.diff(ends), strict=True)
 
-    def _in_batches(self, function: Callable[..., Any], x: np.ndarray, *numbers: Any) -> list[np.ndarray]:
-        # A time that all points share stays a scalar, so that the drive is evaluated once and not for each.
-        return in_batches(functools.partial(function, self._constants), _BATCH, x, *numbers)
 
-
-Constants = tuple[Model, Array, Array, Array]
+Constants = tuple[Model, Array, Array, Array]  # The model, D, the edges, and the same a little further in.
 
 
 def _field(constants: Constants, x: Array, t: Array, column: int | slice | None) -> Array:

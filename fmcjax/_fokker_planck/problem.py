@@ -39,6 +39,11 @@ class Problem:
         """The `ln ρ`, from the peak, that stands for no density. A plane is summed in float64's own range."""
         return -1e7 if self.model.dim == 1 else -1200.0
 
+    @property
+    def deepest(self) -> float:
+        """How far below the peak `ln ρ` is clear of the floor."""
+        return -0.9 * self.floor
+
 
 def extent(grid: Grid) -> np.ndarray:
     return np.array([high - low for low, high, _ in grid.axes])

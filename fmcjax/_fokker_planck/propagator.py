@@ -36,10 +36,9 @@ def covering_mesh(problem: Problem, motion: Motion, spacing: np.ndarray, dt: flo
     margin = np.zeros_like(spacing)
     axes = [np.linspace(low, high, 32) for low, high, _ in problem.grid.axes]
     for edge in absorbing_edges(problem.grid):
-        for t in np.unique(np.arange(8) / 8 * (problem.model.period or 0.0)):
-            points = edge.points(axes)
-            origins = motion.carry(points, t, -dt / 2)[0]
-            margin[edge.axis] = np.fmax.reduce(np.abs(edge.distance(origins)), initial=margin[edge.axis])
+        times = np.unique(np.arange(8) / 8 * (problem.model.period or 0.0))
+        origins = np.concatenate([motion.carry(edge.points(axes), t, -dt / 2)[0] for t in times])
+        margin[edge.axis] = np.fmax.reduce(np.abs(edge.distance(origins)), initial=margin[edge.axis])
     return Mesh(problem.grid, spacing, np.minimum(margin, extent(problem.grid) / 8))
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 from scipy.special import logsumexp
@@ -21,7 +21,16 @@ _AIM = 0.003  # Worth going on to while that is cheap.
 _CHEAP_WORK = 1e9  # In the propagator's units, of a nanosecond or two.
 _MOST_WORK = 1e11
 _MOST_STORED = 2e6  # Nodes times the steps in a period: some 2 GB.
+_FIRST_STEP = 0.4  # In units of the shortest time scale.
 _LONGEST_REACH = {1: 200.0, 2: 35.0}  # By dimension. A plane sums the Gaussian itself, which underflows beyond.
+
+
+class Settings(TypedDict):
+    nodes: tuple[int, ...]
+    dt: float
+    depth: float
+    density_error: float
+    rate_error: float
 
 
 class Solution(NamedTuple):
@@ -33,7 +42,7 @@ class Solution(NamedTuple):
     inside_basin: bool  # Whether most of the flux leaves through an edge inside the basin.
     settled: bool
     memory: float
-    settings: dict[str, Any]
+    settings: Settings
 
     @property
     def accurate(self) -> bool:
@@ -80,7 +89,7 @@ def refine(problem: Problem, judged: np.ndarray) -> Solution:
 def _levels(problem: Problem) -> Iterator[_Level]:
     """Each has half the time step of the one before. They end where memory would run out."""
     motion, period = Motion(problem), problem.model.period
-    dt, count = min(0.4 / problem.rate, problem.drive.longest_step), 1
+    dt, count = min(_FIRST_STEP / problem.rate, problem.drive.longest_step), 1
     if period is not None:
         multiple = np.lcm(problem.grid.phases or 1, 2)
         count = int(multiple * np.ceil(period / dt / multiple))
@@ -91,7 +100,7 @@ def _levels(problem: Problem) -> Iterator[_Level]:
         mesh = covering_mesh(problem, motion, spacing, dt)
         if mesh.size * count * (1 if last else 4) > _MOST_STORED:
             return
-        guess = first_guess(problem, mesh) if last is None else _transfer(problem, last, mesh)
+        guess = first_guess(problem, mesh) if last is None else last.mesh.interpolation(mesh.nodes)(last.relaxed.field)
         propagator = Propagator(problem, motion, mesh, dt, count, reach)
         relaxed = relax(propagator, guess, last.relaxed.memory if last else problem.memory, _MOST_WORK)
         slopes = _slopes(propagator, relaxed)
@@ -115,14 +124,10 @@ def _first_spacing(problem: Problem, dt: float) -> np.ndarray:
     return spacing
 
 
-def _transfer(problem: Problem, level: _Level, mesh: Mesh) -> np.ndarray:
-    return np.maximum(level.mesh.interpolation(mesh.nodes)(level.relaxed.field), problem.floor)
-
-
 def _slopes(propagator: Propagator, relaxed: Relaxed) -> np.ndarray:
     """The steepest slope of `ln ρ` along each axis. A plane has cliffs, and is followed only as deep as it matters."""
     mesh, problem = propagator.mesh, propagator.problem
-    depth, quantile = (-0.9 * problem.floor, 1.0) if problem.model.dim == 1 else (relaxed.depth, 0.99)
+    depth, quantile = (problem.deepest, 1.0) if problem.model.dim == 1 else (relaxed.depth, 0.99)
     known = np.where(propagator.inside & (relaxed.field > -depth), relaxed.field, np.nan).reshape(mesh.shape)
     steps = [np.nanquantile(np.abs(np.diff(known, axis=axis)), quantile) for axis in range(known.ndim)]
     return np.nan_to_num(steps) / mesh.spacing
@@ -138,24 +143,18 @@ def _extrapolate(problem: Problem, levels: list[_Level], judged: np.ndarray) -> 
     space = tuple(range(problem.model.dim))
     log_density -= logsumexp(log_density, axis=space, keepdims=True) + np.log(problem.grid.widths).sum()
     depths = _depths(log_density)
-    errors[depths > -0.9 * problem.floor] = np.inf
+    errors[depths > problem.deepest] = np.inf
 
     slowness = -log_rates - np.log(problem.memory)
-    seen = slowness < -0.9 * problem.floor
+    seen = slowness < problem.deepest
     log_fluxes[~seen] = -np.inf
     shares = np.exp(log_rates[seen] - np.logaddexp.reduce(log_rates[seen]))
     rate_error = float(shares @ np.minimum(rate_errors / error_scale(slowness), 1e3)[seen])
     inside_basin = bool(seen[0] and shares[0] > 0.5) and leaves_inside_basin(problem, finest.measurement.outflow)
     # An edge that was only put far away says nothing about how deep the landscape is wanted.
     depth = LEAST_DEPTH if inside_basin or not seen.any() else finest.relaxed.depth
-    density_error = _rms(errors / error_scale(depths), judged & (depths < depth))
-    settings = {
-        "nodes": finest.mesh.shape,
-        "dt": finest.dt,
-        "depth": depth,
-        "density_error": density_error,
-        "rate_error": rate_error,
-    }
+    error = _rms(errors / error_scale(depths), judged & (depths < depth))
+    settings = Settings(nodes=finest.mesh.shape, dt=finest.dt, depth=depth, density_error=error, rate_error=rate_error)
     settled = all(level.relaxed.settled for level in levels[-2:])
     return Solution(log_density, errors, log_fluxes, inside_basin, settled, finest.relaxed.memory, settings)
 

@@ -40,13 +40,14 @@ def first_guess(problem: Problem, mesh: Mesh) -> np.ndarray:
     points = mesh.nodes.mean(axis=0) + separation(np.unique(points, axis=0), mesh.nodes.mean(axis=0), wraps)
     images = np.concatenate([points + sign * shift for shift in np.diag(wraps) for sign in (-1, 0, 1)])
     distance = spatial.KDTree(images / problem.length).query(mesh.nodes / problem.length)[0]
-    return np.maximum(-2 * distance**2, problem.floor)
+    return -2 * distance**2
 
 
 def relax(propagator: Propagator, field: np.ndarray, memory: float, budget: float) -> Relaxed:
     """Power iteration, with Anderson's extrapolation for slow modes such as diffusion along a limit cycle."""
     problem = propagator.problem
     lap, elapsed, work = propagator.dt * len(propagator.steps), 0.0, propagator.work_to_build
+    field = np.maximum(field, problem.floor)
     inputs: list[np.ndarray] = []
     outputs: list[np.ndarray] = []
     while True:
@@ -55,7 +56,7 @@ def relax(propagator: Propagator, field: np.ndarray, memory: float, budget: floa
         for _ in range(laps):
             result = propagator.lap(result)
         way_out = -result[propagator.exits].max(initial=problem.floor)
-        depth = float(np.clip(way_out + 3, LEAST_DEPTH, -0.9 * problem.floor))
+        depth = float(np.clip(way_out + 3, LEAST_DEPTH, problem.deepest))
         result = result - logsumexp(result[propagator.inside])
         below = result.max() - result
         matters = propagator.inside & (below < depth)

@@ -41,9 +41,7 @@ def blurred_cores(problem: Problem, mesh: Mesh, dt: float) -> list[Sinks]:
         offset = np.abs(separation(mesh.axes[axis][:, None], grid.centres[axis], turn))
         half, blur = grid.widths[axis] / 2, _BLUR * problem.length[axis]
         # Cut off, since even a Gaussian's tail would outweigh the true flux where the density is e¹⁰⁰⁰ times higher.
-        overlap = np.maximum(ndtr((half - offset) / blur) - ndtr((-half - offset) / blur), 0) * (
-            offset < half + 4 * blur
-        )
+        overlap = np.where(offset < half + 4 * blur, ndtr((half - offset) / blur) - ndtr(-(half + offset) / blur), 0)
         cores = np.moveaxis(np.tensordot(overlap, cores, (1, 1 + axis)), 0, 1 + axis)
     losses = _ABSORPTION * problem.rate * dt * np.moveaxis(cores, -1, 0)
     return [Sinks(phase.reshape(len(cores), mesh.size)) for phase in losses]

@@ -1,7 +1,7 @@
 """The grid solver's entry point."""
 
+import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
@@ -54,26 +54,17 @@ def solve_fokker_planck(model: Model, grid: Grid, *, D: float) -> Landscape:
     halo = _cells_around(model, grid, unnamed, _HALO**2 * D)
     with np.errstate(all="ignore"):  # The logarithm of no density is −∞ throughout, on purpose.
         solutions = [refine(problem, ~_cells_around(model, grid, problem.others, _HALO**2 * D)) for problem in problems]
-        fields, leaks = combine(problems, solutions, halo, _cells_around(model, grid, unnamed, D))
+        result, leaks = combine(problems, solutions, halo, _cells_around(model, grid, unnamed, D))
         doubts = list(_doubts(problems, solutions))
-        remarks, notes = _judge_edges(problems, solutions, leaks) if fields["escape"] == "edge" else ([], [])
+        remarks, notes = _judge_edges(problems, solutions, leaks) if result.escape == "edge" else ([], [])
     if len(named) > 1:
         remarks += [f"The grid also holds {a}, which absorbs. Add a row to start to include it." for a in unnamed]
     for message in doubts + remarks:
         warn(message)
-    return Landscape(
-        grid=grid,
-        D=D,
-        solver="fokker-planck",
-        period=None if model.period is None else float(model.period),
-        converged=not doubts,
-        messages=(*doubts, *remarks, *notes),
-        settings=max(solutions, key=lambda solution: solution.settings["density_error"]).settings,
-        **fields,
-    )
+    return dataclasses.replace(result, converged=not doubts, messages=(*doubts, *remarks, *notes))
 
 
-def _check_reach(model: Any, grid: Any) -> None:
+def _check_reach(model: object, grid: object) -> None:
     if isinstance(model, Map):
         raise TypeError("solve_fokker_planck needs a Model: a Map has no Fokker–Planck equation. Use simulate.")
     if isinstance(model, Model) and model.dim > 2:
