@@ -2,8 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +9,7 @@ from jax import Array
 
 from fmcjax._problem.model import Map, Model
 from fmcjax._support.checks import is_traced, positive_number
+from fmcjax._support.types import Params, Scalar, UserFunction
 
 __all__ = [
     "double_well",
@@ -25,7 +24,7 @@ __all__ = [
 ]
 
 
-def double_well(tilt: Any = 0.0) -> Model:
+def double_well(tilt: Scalar = 0.0) -> Model:
     """Overdamped motion in a quartic double well, `b = x − x³ + tilt`, from the left well.
 
     >>> double_well().start
@@ -34,7 +33,7 @@ def double_well(tilt: Any = 0.0) -> Model:
     return Model(_double_well, [-1.0], {"tilt": tilt * 1.0})
 
 
-def driven_duffing(A: Any = 0.1, omega: Any = 1.0) -> Model:
+def driven_duffing(A: Scalar = 0.1, omega: Scalar = 1.0) -> Model:
     """The overdamped Duffing oscillator under a periodic force, `b = x − x³ + A cos(omega t)`, from the left well.
 
     >>> round(driven_duffing(omega=2.0).period, 4)
@@ -43,7 +42,7 @@ def driven_duffing(A: Any = 0.1, omega: Any = 1.0) -> Model:
     return Model(_driven_duffing, [-1.0], {"A": A * 1.0, "omega": omega * 1.0}, period=2 * math.pi / omega)
 
 
-def inverted_van_der_pol(eta: Any = 0.25, omega0: Any = 1.0) -> Model:
+def inverted_van_der_pol(eta: Scalar = 0.25, omega0: Scalar = 1.0) -> Model:
     """`ẍ + 2 eta (1 − x²) ẋ + omega0² x = ξ(t)`, with state `(x, ẋ)`: a stable focus inside an unstable cycle.
 
     >>> inverted_van_der_pol().noise
@@ -52,7 +51,7 @@ def inverted_van_der_pol(eta: Any = 0.25, omega0: Any = 1.0) -> Model:
     return Model(_inverted_van_der_pol, [0.0, 0.0], {"eta": eta * 1.0, "omega0": omega0 * 1.0}, noise=[0.0, 1.0])
 
 
-def maier_stein(beta: Any = 10.0) -> Model:
+def maier_stein(beta: Scalar = 10.0) -> Model:
     """`b = (x − x³ − beta x y², −(1 + x²) y)`, from (−1, 0). Above `beta = 4` the escape paths leave the axis.
 
     >>> maier_stein(beta=3).params
@@ -61,7 +60,7 @@ def maier_stein(beta: Any = 10.0) -> Model:
     return Model(_maier_stein, [-1.0, 0.0], {"beta": beta * 1.0})
 
 
-def inertial_duffing(damping: Any = 1.0) -> Model:
+def inertial_duffing(damping: Scalar = 1.0) -> Model:
     """`ẍ + damping ẋ − x + x³ = ξ(t)`, with state `(x, ẋ)`, from the left well. `Φ = damping (ẋ²/2 + (x² − 1)²/4)`.
 
     >>> inertial_duffing(damping=0.2).start
@@ -70,7 +69,7 @@ def inertial_duffing(damping: Any = 1.0) -> Model:
     return Model(_inertial_duffing, [-1.0, 0.0], {"damping": damping * 1.0}, noise=[0.0, 1.0])
 
 
-def josephson_junction(bias: Any = 0.5, damping: Any = 1.0) -> Model:
+def josephson_junction(bias: Scalar = 0.5, damping: Scalar = 1.0) -> Model:
     """The shunted junction `φ̈ + damping φ̇ + sin φ = bias + ξ(t)`, with state `(φ, φ̇)`, from the state of zero voltage.
 
     Time is in units of the inverse plasma frequency and `bias` in those of the critical current, so that
@@ -85,7 +84,7 @@ def josephson_junction(bias: Any = 0.5, damping: Any = 1.0) -> Model:
     return Model(_josephson_junction, start, {"bias": bias * 1.0, "damping": damping * 1.0}, noise=[0.0, 1.0])
 
 
-def toggle_switch(alpha: Any = 3.0, hill: Any = 2.0) -> Model:
+def toggle_switch(alpha: Scalar = 3.0, hill: Scalar = 2.0) -> Model:
     """Two genes that repress each other, `b = (alpha / (1 + v^hill) − u, alpha / (1 + u^hill) − v)`, from high `u`.
 
     With `hill = 2` it is bistable above `alpha = 2`. The noise is additive, and a concentration that it takes below
@@ -101,7 +100,7 @@ def toggle_switch(alpha: Any = 3.0, hill: Any = 2.0) -> Model:
     return Model(_toggle_switch, [u, v], {"alpha": alpha * 1.0, "hill": hill * 1.0})
 
 
-def logistic_map(r: Any = 2.8) -> Map:
+def logistic_map(r: Scalar = 2.8) -> Map:
     """`x' = r x (1 − x) + sqrt(2 D) ξ`. A kick out of the interval from 0 to 1 is an escape, to −∞.
 
     The attractor is the point `1 − 1 / r` up to `r = 3`; then its period doubles, until chaos sets in near 3.57.
@@ -114,7 +113,7 @@ def logistic_map(r: Any = 2.8) -> Map:
     return Map(_logistic_map, [0.999 * (1 - 1 / r)], {"r": r * 1.0})
 
 
-def with_coloured_noise(model: Model, tau: Any) -> Model:
+def with_coloured_noise(model: Model, tau: Scalar) -> Model:
     """The same model under noise with the correlation `<y(t) y(0)> = (D / tau) exp(−|t| / tau)`.
 
     The equation becomes `ẋ = b + σ y` and `tau dy = −y dt + sqrt(2 D) dW`, which tends to the white one as `tau → 0`.
@@ -145,12 +144,12 @@ def with_coloured_noise(model: Model, tau: Any) -> Model:
 class _Coloured:
     """The drift of `(x, y)`. Unlike a closure it equals another of the same parts, so nothing compiles again."""
 
-    drift: Callable[..., Any]
-    noise: Callable[..., Any] | None
+    drift: UserFunction
+    noise: UserFunction | None
     dim: int
     columns: tuple[int, ...]
 
-    def __call__(self, state: Array, t: Array, params: dict[str, Any]) -> Array:
+    def __call__(self, state: Array, t: Array, params: dict[str, Params]) -> Array:
         x, y = state[: self.dim], state[self.dim :]
         sigma = params.get("noise", jnp.ones_like(x)) if self.noise is None else self.noise(x, t, params["model"])
         sigma = jnp.asarray(sigma)
@@ -165,7 +164,7 @@ class _ColouredNoise:
 
     dim: int
 
-    def __call__(self, state: Array, t: Array, params: dict[str, Any]) -> Array:
+    def __call__(self, state: Array, t: Array, params: dict[str, Params]) -> Array:
         return jnp.eye(len(state), len(state) - self.dim, -self.dim) / params["tau"]
 
 

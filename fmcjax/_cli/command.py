@@ -2,6 +2,7 @@
 
 import argparse
 import ast
+import functools
 import re
 import sys
 import warnings
@@ -15,6 +16,7 @@ import fmcjax as fmc
 from fmcjax._cli.model_source import find_model, ready_made
 from fmcjax._results.archive import atomic_file, check_writable, library_versions
 from fmcjax._support.interrupts import heeding_ctrl_c
+from fmcjax._support.types import Numbers
 
 _FAILED, _BAD_INPUT, _NOT_CONVERGED, _INTERRUPTED = 1, 2, 3, 130
 
@@ -56,32 +58,17 @@ def _parser() -> argparse.ArgumentParser:
     run = commands.add_parser("run", help=summary, description=f"Compute Phi = -D ln rho. {statuses}")
     run.set_defaults(action=_run)
     add = run.add_argument
-    add(
-        "model",
-        metavar="MODEL",
-        help=f"{', '.join(ready_made())}, or file.py:name for a model or a function giving one",
-    )
+    sources = f"{', '.join(ready_made())}, or file.py:name for a model or a function giving one"
+    add("model", metavar="MODEL", help=sources)
     add("--D", type=float, required=True, help="the noise intensity in dx = b dt + sqrt(2 D) sigma dW")
     add("--out", metavar="FILE", help="save the result here, as .npz")
     add("--plot", metavar="FILE", help="draw it here, as .png, .pdf or .svg")
-    add(
-        "--param",
-        type=_parameter,
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="set a parameter; repeatable",
-    )
-    add(
-        "--axis",
-        type=float,
-        nargs=3,
-        action="append",
-        metavar=("LOW", "HIGH", "CELLS"),
-        help="one for each component of the state (default: a grid chosen for the model)",
-    )
+    repeatable = functools.partial(add, action="append")
+    repeatable("--param", type=_parameter, default=[], metavar="NAME=VALUE", help="set a parameter; repeatable")
+    axes = "one for each component of the state (default: a grid chosen for the model)"
+    repeatable("--axis", type=float, nargs=3, metavar=("LOW", "HIGH", "CELLS"), help=axes)
     add("--phases", type=int, metavar="N", help="cells in one period of the drive; needs --axis")
-    add("--periodic", type=int, action="append", default=[], metavar="AXIS", help="an --axis that wraps, from 0")
+    repeatable("--periodic", type=int, default=[], metavar="AXIS", help="an --axis that wraps, from 0")
     add("--phi-max", type=float, metavar="PHI", help="cover every cell up to this Phi (default: to the grid's edge)")
     add("--tolerance", type=float, metavar="ERROR", help="the rms standard error in ln rho to reach")
     add("--dt", type=float, help="the time step (default: from the model)")
@@ -137,7 +124,7 @@ def _paper(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _parameter(text: str) -> tuple[str, Any]:
+def _parameter(text: str) -> tuple[str, Numbers]:
     name, _, value = text.partition("=")
     try:
         return name.strip(), ast.literal_eval(value.strip())

@@ -11,19 +11,19 @@ import traceback
 import types
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fmcjax import models
 from fmcjax._problem.model import Map, Model
+from fmcjax._support.types import Numbers
 
 
 def ready_made() -> list[str]:
     return [name.replace("_", "-") for name in models.__all__ if not name.startswith("with_")]
 
 
-def find_model(source: str, parameters: dict[str, Any]) -> Model | Map:
+def find_model(source: str, parameters: dict[str, Numbers]) -> Model | Map:
     """The model of a ready-made name or of `file.py:name`, with `parameters` in place of its defaults."""
     if source.replace("_", "-") in ready_made():
         return _built(source, getattr(models, source.replace("-", "_")), parameters, None)
@@ -35,12 +35,12 @@ def find_model(source: str, parameters: dict[str, Any]) -> Model | Map:
     if name not in namespace:
         found = [key for key, value in namespace.items() if isinstance(value, Model | Map)]
         raise ValueError(f"{path} defines no {name!r}." + f" Its models are: {', '.join(found)}." * bool(found))
-    if isinstance(namespace[name], Model | Map):
-        return _with_parameters(source, namespace[name], parameters)
-    return _built(source, namespace[name], parameters, path)
+    if isinstance(named := namespace[name], Model | Map):
+        return _with_parameters(source, named, parameters)
+    return _built(source, named, parameters, path)
 
 
-def _built(source: str, builder: Any, parameters: dict[str, Any], path: Path | None) -> Model | Map:
+def _built(source: str, builder: object, parameters: dict[str, Numbers], path: Path | None) -> Model | Map:
     needed = f"{source} must be a Model or a Map, or a function that returns one"
     if not callable(builder):
         raise TypeError(f"{needed}, but is a {type(builder).__name__}.")
@@ -57,12 +57,12 @@ def _built(source: str, builder: Any, parameters: dict[str, Any], path: Path | N
     return model
 
 
-def _with_parameters(source: str, model: Model | Map, parameters: dict[str, Any]) -> Model | Map:
+def _with_parameters(source: str, model: Model | Map, parameters: dict[str, Numbers]) -> Model | Map:
     known = model.params if isinstance(model.params, dict) else {}
     for name, value in parameters.items():
         if name not in known:
             raise ValueError(f"{source} has no parameter {name!r}. Its params name: {', '.join(known) or 'none'}.")
-        if np.asarray(value).dtype.kind not in "bif" or np.shape(value) != np.shape(known[name]):
+        if np.asarray(value).dtype.kind not in "bif" or np.asarray(value).shape != np.shape(known[name]):
             raise ValueError(f"--param {name} must be numbers of the same shape as {known[name]}, got {value!r}.")
     if parameters:
         model = copy.copy(model)
@@ -71,7 +71,7 @@ def _with_parameters(source: str, model: Model | Map, parameters: dict[str, Any]
     return model
 
 
-def _run_file(path: Path) -> dict[str, Any]:
+def _run_file(path: Path) -> dict[str, object]:
     """Run a file as Python runs a script, so that it can import its neighbours, but not as `__main__`."""
     if not path.is_file():
         raise ValueError(f"There is no file {path}.")

@@ -11,6 +11,7 @@ from fmcjax._problem.grid import Grid
 from fmcjax._results.landscape import Landscape
 from fmcjax._results.paths import PathEnsemble
 from fmcjax._results.section import Axis
+from fmcjax._support.checks import require
 
 
 def prehistory(
@@ -30,8 +31,8 @@ def prehistory(
     >>> one = fmc.PathEnsemble(t=t, x=x, noise=x, weights=np.ones(1), arrival=np.zeros(1), replica=np.zeros(1))
     >>> ax = fmc.plot.prehistory(one, fmc.Grid([(0, 2, 9)]))
     """
-    look.require("ensemble", ensemble, PathEnsemble)
-    look.require("grid", grid, Grid)
+    require("ensemble", ensemble, PathEnsemble)
+    require("grid", grid, Grid)
     if axis not in range(len(grid.axes)):
         raise ValueError(f"axis must be from 0 to {len(grid.axes) - 1}, got {axis}.")
     # One cell along each of the other axes sums over them, without the memory of the whole grid at every time.
@@ -69,7 +70,7 @@ def mean_noise(ensemble: PathEnsemble, ax: Axes | None = None, *, component: int
     >>> one = fmc.PathEnsemble(t=t, x=x, noise=x, weights=np.ones(1), arrival=np.zeros(1), replica=np.zeros(1))
     >>> ax = fmc.plot.mean_noise(one)
     """
-    look.require("ensemble", ensemble, PathEnsemble)
+    require("ensemble", ensemble, PathEnsemble)
     mean, stderr = ensemble.mean_noise()
     names = look.symbols("u", mean.shape[1])
     if component is not None and component not in range(len(names)):
@@ -91,7 +92,7 @@ def rate_by_phase(result: Landscape, ax: Axes | None = None, **style: Any) -> Ax
     >>> result = fmc.Landscape(grid=grid, D=0.1, period=1.0, log_density=np.zeros((2, 3)), solver="theory")
     >>> ax = fmc.plot.rate_by_phase(dataclasses.replace(result, log_rate_by_phase=np.array([-9.0, -7.0, -8.0])))
     """
-    look.require("result", result, Landscape)
+    require("result", result, Landscape)
     if result.log_rate_by_phase is None or result.period is None:
         raise ValueError(
             "This landscape has no rate by phase. It takes a driven model, a Grid with phases, and escape."

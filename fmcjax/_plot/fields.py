@@ -1,22 +1,21 @@
 """Whole fields: Φ as a curve, a map, a surface or level lines, and the residuals of a comparison."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.mplot3d import Axes3D
 
-from fmcjax._plot.style import BLACK, PHI, axes_or_new, draw_curve, draw_map, has_map, label_axes, require
-from fmcjax._plot.view import View
+from fmcjax._plot.style import BLACK, PHI, axes_or_new, draw_curve, draw_map, has_map, label_axes
+from fmcjax._plot.view import Cuts, Shown, View
 from fmcjax._results.comparison import Comparison
 from fmcjax._results.landscape import Landscape
 from fmcjax._results.section import interpolate
-from fmcjax._support.checks import positive_number
+from fmcjax._support.checks import positive_number, require
 
-Shown = Sequence[int] | int | None
-Cuts = Mapping[int, float] | None
 _RESIDUAL = r"$\Delta \ln \rho$"
 
 
@@ -87,7 +86,7 @@ def surface(
     """
     view, phi, _ = _seen(result, axes, at, t, phi_max)
     _require_plane("A surface", view)
-    space = axes_or_new(ax, "3d")
+    space: Axes3D = axes_or_new(ax, "3d")
     if space.name != "3d":
         raise ValueError("A surface needs three-dimensional axes: figure.add_subplot(projection='3d').")
     x, y = np.meshgrid(*(axis.centres for axis in view.axes), indexing="ij")
@@ -120,12 +119,11 @@ def level_lines(
     _require_plane("A level line", view)
     ax = axes_or_new(ax)
     over_a_map = has_map(ax)
-    defaults: dict[str, Any] = {"linewidths": 0.8} | (
-        {} if "cmap" in style else {"colors": "white" if over_a_map else BLACK}
-    )
+    colours = {} if "cmap" in style else {"colors": "white" if over_a_map else BLACK}
+    style = {"linewidths": 0.8} | colours | style
     # The lowest round value is left out, since it would be a dot at the minimum.
     heights = MaxNLocator(8).tick_values(np.nanmin(phi), np.nanmax(phi))[1:] if levels is None else np.unique(levels)
-    lines = ax.contour(*(axis.centres for axis in view.axes), np.ma.masked_invalid(phi.T), heights, **defaults | style)
+    lines = ax.contour(*(axis.centres for axis in view.axes), np.ma.masked_invalid(phi.T), heights, **style)
     if not over_a_map:  # With no colour bar to read, the lines carry their values.
         ax.clabel(lines, fmt="%.3g", fontsize="small", manual=_roomiest_places(view, phi, lines.get_paths()))
     label_axes(ax, *view.labels)

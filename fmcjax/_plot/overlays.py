@@ -7,15 +7,17 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fmcjax._plot import style as look
-from fmcjax._plot.view import View
+from fmcjax._plot.view import Shown, View
 from fmcjax._problem.consistency import check_variables
 from fmcjax._problem.evaluation import binned
+from fmcjax._rays.solve import HamiltonianSolution
 from fmcjax._results.landscape import Landscape
+from fmcjax._results.optimal_path import OptimalPath
 from fmcjax._results.paths import PathEnsemble
-from fmcjax._support.checks import whole_number
+from fmcjax._support.checks import require, whole_number
 
 
-def rays(theory: Any, ax: Axes | None = None, *, count: int = 60, **style: Any) -> Axes:
+def rays(theory: HamiltonianSolution, ax: Axes | None = None, *, count: int = 60, **style: Any) -> Axes:
     """At most `count` of the rays of what `solve_hamiltonian` gave, in the plane `(x, y)` or `(x, t mod period)`.
 
     >>> import fmcjax as fmc
@@ -24,11 +26,10 @@ def rays(theory: Any, ax: Axes | None = None, *, count: int = 60, **style: Any) 
     """
     lines = _checked(theory).rays
     rows = np.unique(np.linspace(0, len(lines), whole_number("count", count), endpoint=False).astype(int))
-    defaults = {"color": _faint(ax), "linewidth": 0.5, "alpha": 0.8, "label": "rays"}
-    return _draw_theory(theory, ax, [lines[row] for row in rows[: len(lines)]], look.line_style(defaults, style))
+    return _draw_theory(theory, ax, [lines[row] for row in rows[: len(lines)]], _faint(ax, 0.8, "rays", style))
 
 
-def caustics(theory: Any, ax: Axes | None = None, **style: Any) -> Axes:
+def caustics(theory: HamiltonianSolution, ax: Axes | None = None, **style: Any) -> Axes:
     """The caustics of what `solve_hamiltonian` gave: the folds at which neighbouring rays cross.
 
     >>> import fmcjax as fmc
@@ -38,7 +39,7 @@ def caustics(theory: Any, ax: Axes | None = None, **style: Any) -> Axes:
     return _draw_theory(theory, ax, _checked(theory).caustics, _bold(look.VERMILION, "-", "caustics", style))
 
 
-def switching_lines(theory: Any, ax: Axes | None = None, *, D: float = 0.0, **style: Any) -> Axes:
+def switching_lines(theory: HamiltonianSolution, ax: Axes | None = None, *, D: float = 0.0, **style: Any) -> Axes:
     """The lines across which the most probable path to a point changes, at noise intensity `D`.
 
     >>> import fmcjax as fmc
@@ -50,11 +51,11 @@ def switching_lines(theory: Any, ax: Axes | None = None, *, D: float = 0.0, **st
 
 
 def paths(
-    path: Any,
+    path: OptimalPath | PathEnsemble,
     ax: Axes | None = None,
     *,
     on: Landscape | None = None,
-    axes: Sequence[int] | int | None = None,
+    axes: Shown = None,
     count: int = 30,
     **style: Any,
 ) -> Axes:
@@ -79,16 +80,17 @@ def paths(
         count = whole_number("count", count)
         rows = np.unique(np.searchsorted(np.cumsum(np.asarray(path.weights)), (np.arange(count) + 0.5) / count))
         states = np.asarray(path.x)[rows]
-        style = look.line_style({"color": _faint(ax), "linewidth": 0.5, "alpha": 0.6, "label": "paths"}, style)
+        style = _faint(ax, 0.6, "paths", style)
     elif hasattr(path, "control"):
         states, style = np.asarray(path.x)[None], _bold(look.PURPLE, "-", "optimal path", style)
     else:
         raise TypeError(f"path must be an OptimalPath or a PathEnsemble, got a {type(path).__name__}.")
-    lines, labels = _in_plane(states, np.asarray(path.t), axes) if on is None else _on_grid(states, path.t, on, axes)
+    t = np.asarray(path.t)
+    lines, labels = _in_plane(states, t, axes) if on is None else _on_grid(states, t, on, axes)
     return _draw_lines(ax, lines, labels, style)
 
 
-def _in_plane(states: np.ndarray, t: np.ndarray, axes: Any) -> tuple[list[np.ndarray], list[str]]:
+def _in_plane(states: np.ndarray, t: np.ndarray, axes: Shown) -> tuple[list[np.ndarray], list[str]]:
     dim = states.shape[-1]
     shown = list(range(dim))[:2] if axes is None else np.ravel(axes).tolist()
     if len(shown) not in (1, 2) or any(index not in range(dim) for index in shown):
@@ -97,13 +99,13 @@ def _in_plane(states: np.ndarray, t: np.ndarray, axes: Any) -> tuple[list[np.nda
     return [np.column_stack([x, t])[:, columns] for x in states], [labels[column] for column in columns]
 
 
-def _on_grid(states: np.ndarray, t: Any, on: Landscape, axes: Any) -> tuple[list[np.ndarray], list[str]]:
-    look.require("on", on, Landscape)
+def _on_grid(states: np.ndarray, t: np.ndarray, on: Landscape, axes: Shown) -> tuple[list[np.ndarray], list[str]]:
+    require("on", on, Landscape)
     check_variables(on.grid, states.shape[-1])
     view = View(on.grid, on.period, axes, None, None)
     if len(view.shown) != 2:
         raise ValueError("on must be a landscape with a map, of two axes. Leave it out to draw against time.")
-    phase = np.asarray(t) % (on.period or 1.0)
+    phase = t % (on.period or 1.0)
     turns = [axis.high - axis.low if axis.wraps else np.inf for axis in view.axes]
     lines = [np.column_stack([binned(on.grid, x), phase])[:, view.shown] for x in states]
     return [_broken(line, turns) for line in lines], view.labels
@@ -119,23 +121,23 @@ def _broken(line: np.ndarray, turns: Sequence[float]) -> np.ndarray:
     return np.insert(line, np.repeat(jumps + 1, 3), bridges.reshape(-1, 2), axis=0)
 
 
-def _checked(theory: Any) -> Any:
+def _checked(theory: HamiltonianSolution) -> HamiltonianSolution:
     if not hasattr(theory, "switching_lines"):
         raise TypeError(f"theory must be what solve_hamiltonian gave, got a {type(theory).__name__}.")
     return theory
 
 
-def _faint(ax: Axes | None) -> str:
-    """A colour for many thin lines. This grey shows on white, and on both ends of a map."""
-    return "0.75" if look.has_map(ax) else "0.45"
+def _faint(ax: Axes | None, alpha: float, label: str, given: look.Style) -> look.Style:
+    grey = "0.75" if look.has_map(ax) else "0.45"  # It shows on white, and on both ends of a map.
+    return look.line_style({"color": grey, "linewidth": 0.5, "alpha": alpha, "label": label}, given)
 
 
-def _bold(colour: str, dashes: str, label: str, given: dict[str, Any]) -> dict[str, Any]:
+def _bold(colour: str, dashes: str, label: str, given: look.Style) -> look.Style:
     style = look.line_style({"color": colour, "linestyle": dashes, "linewidth": 1.4, "label": label}, given)
     return {"path_effects": look.casing(style["linewidth"]), "zorder": 3} | style
 
 
-def _draw_theory(theory: Any, ax: Axes | None, lines: Iterable[Any], style: dict[str, Any]) -> Axes:
+def _draw_theory(theory: HamiltonianSolution, ax: Axes | None, lines: Iterable[np.ndarray], style: look.Style) -> Axes:
     labels = [*look.axis_labels(theory.grid), look.TIME][:2]
     ax = look.axes_or_new(ax)
     if not ax.has_data():  # Show the whole grid, however short the lines.
@@ -144,9 +146,9 @@ def _draw_theory(theory: Any, ax: Axes | None, lines: Iterable[Any], style: dict
     return _draw_lines(ax, lines, labels, style)
 
 
-def _draw_lines(ax: Axes | None, lines: Iterable[Any], labels: list[str], style: dict[str, Any]) -> Axes:
+def _draw_lines(ax: Axes | None, lines: Iterable[np.ndarray], labels: list[str], style: look.Style) -> Axes:
     """All as one artist, which has one entry in a legend. A map underneath keeps its limits."""
-    axes: Axes = look.axes_or_new(ax)
+    axes = look.axes_or_new(ax)
     gap = np.full((1, 2), np.nan)
     points = np.concatenate([gap, *(part for line in lines for part in (np.asarray(line), gap))])
     if look.has_map(axes):

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from fmcjax._plot.style import COLOURS, PHI, axes_or_new, axis_labels, draw_curve, label_axes, line_style, require
+from fmcjax._plot.style import COLOURS, PHI, axes_or_new, axis_labels, draw_curve, label_axes, line_style
 from fmcjax._results.landscape import Landscape
 from fmcjax._results.section import field_axes, interpolate, section_points
+from fmcjax._support.checks import require
+from fmcjax._support.types import Numbers
 
 
 def section(
-    result: Landscape, ax: Axes | None = None, *, t: float | None = None, line: Any = None, **style: Any
+    result: Landscape, ax: Axes | None = None, *, t: float | None = None, line: Numbers | None = None, **style: Any
 ) -> Axes:
     """`result.section(t=t, line=line)` in a band of two standard errors, against the first variable that changes.
 
@@ -35,7 +37,7 @@ def pieces(
     ax: Axes | None = None,
     *,
     t: float | None = None,
-    line: Any = None,
+    line: Numbers | None = None,
     stages: Iterable[int] | None = None,
     shifted: bool = True,
     **style: Any,

@@ -12,20 +12,15 @@ from fmcjax._problem.grid import Grid
 from fmcjax._results.section import Axis
 
 # Okabe and Ito's palette, which stays distinct under every common colour blindness.
-COLOURS = BLUE, VERMILION, GREEN, BLACK, PURPLE, ORANGE = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#000000",
-    "#CC79A7",
-    "#E69F00",
-)
+VERMILION, BLACK, PURPLE = "#D55E00", "#000000", "#CC79A7"
+COLOURS = "#0072B2", VERMILION, "#009E73", BLACK, PURPLE, "#E69F00"
 _DASHES = ("-", "--", "-.", ":")
+Style = dict[str, Any]  # Keywords for matplotlib.
 PHI = r"$\Phi$"
 TIME = "$t$"
 
 
-def axes_or_new(ax: Axes | None, projection: str | None = None) -> Any:
+def axes_or_new(ax: Axes | None, projection: str | None = None) -> Axes:
     if ax is None:
         from matplotlib import pyplot  # Whoever brings their own axes needs no back end.
 
@@ -33,12 +28,6 @@ def axes_or_new(ax: Axes | None, projection: str | None = None) -> Any:
     if not isinstance(ax, Axes):
         raise TypeError(f"ax must be one matplotlib Axes, got {ax!r}. Give the other options by keyword.")
     return ax
-
-
-def require(name: str, value: Any, kind: type) -> None:
-    if not isinstance(value, kind):
-        hint = " Call its landscape(D)." if hasattr(value, "landscape") else ""
-        raise TypeError(f"{name} must be a {kind.__name__}, got a {type(value).__name__}.{hint}")
 
 
 def has_map(ax: Axes | None) -> bool:
@@ -62,7 +51,7 @@ def label_axes(ax: Axes, x: str, y: str) -> None:
     ax.set(xlabel=ax.get_xlabel() or x, ylabel=ax.get_ylabel() or y)
 
 
-def line_style(defaults: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+def line_style(defaults: Style, given: Style) -> Style:
     """The caller's keywords over ours, whichever of matplotlib's abbreviations they use."""
     return defaults | cbook.normalize_kwargs(given, Line2D)
 
@@ -72,7 +61,7 @@ def casing(width: float) -> list[patheffects.AbstractPathEffect]:
     return [patheffects.withStroke(linewidth=width + 1.4, foreground="white")]
 
 
-def draw_curve(ax: Axes, x: Any, y: Any, stderr: Any, style: dict[str, Any]) -> None:
+def draw_curve(ax: Axes, x: np.ndarray, y: np.ndarray, stderr: np.ndarray | None, style: Style) -> None:
     """A line unlike those before it, in a band of two standard errors."""
     count = len(ax.lines)
     defaults = {"color": COLOURS[count % len(COLOURS)], "linestyle": _DASHES[count % len(_DASHES)], "linewidth": 1.4}
@@ -81,10 +70,10 @@ def draw_curve(ax: Axes, x: Any, y: Any, stderr: Any, style: dict[str, Any]) -> 
         ax.fill_between(x, y - 2 * stderr, y + 2 * stderr, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
-def draw_map(ax: Axes, axes: list[Axis], values: np.ndarray, label: str | None, style: dict[str, Any]) -> None:
+def draw_map(ax: Axes, axes: list[Axis], values: np.ndarray, label: str | None, style: Style) -> None:
     """Coloured cells, with a colour bar if there is a `label` for it."""
     # As vectors, thousands of cells make a large file with seams between them.
-    defaults: dict[str, Any] = {"cmap": "viridis", "rasterized": True}
+    defaults: Style = {"cmap": "viridis", "rasterized": True}
     mesh = ax.pcolormesh(axes[0].edges, axes[1].edges, np.ma.masked_invalid(values.T), **defaults | style)
     if label is not None:
         ax.figure.colorbar(mesh, ax=ax, label=label)

@@ -1,7 +1,6 @@
 """Fields of any number of axes, brought down to the one or two that a picture can show."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
@@ -10,14 +9,16 @@ from fmcjax._plot.style import axis_labels
 from fmcjax._problem.grid import Grid
 from fmcjax._results.landscape import Landscape
 from fmcjax._results.section import check_time, field_axes, interpolate
+from fmcjax._support.types import AnyArray
+
+Shown = Sequence[int] | int | None
+Cuts = Mapping[int, float] | None
 
 
 class View:
     """Which axes of a grid are shown, which are cut at a value, and which are left to be projected out."""
 
-    def __init__(
-        self, grid: Grid, period: float | None, axes: Sequence[int] | int | None, at: Mapping[int, float] | None, t: Any
-    ) -> None:
+    def __init__(self, grid: Grid, period: float | None, axes: Shown, at: Cuts, t: float | None) -> None:
         self._all = field_axes(grid, period)
         self._cuts = dict(at or {})
         if t is not None:
@@ -35,7 +36,7 @@ class View:
         self.axes = [self._all[index] for index in shown]
         self.labels = [axis_labels(grid)[index] for index in shown]
 
-    def cut(self, field: Any, *, extend: bool = True) -> np.ndarray:
+    def cut(self, field: AnyArray, *, extend: bool = True) -> np.ndarray:
         """`field` with the shown axes first, and one last axis over the cells that lie behind one another."""
         values = np.asarray(field, float).transpose(self._order)
         if self._cuts:

@@ -1,7 +1,6 @@
 """Checks that a model and a grid describe one problem. Every solver starts with them."""
 
 import contextlib
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,11 +9,12 @@ from fmcjax._problem.evaluation import linearise
 from fmcjax._problem.grid import Grid, SavedCoordinates, turns
 from fmcjax._problem.model import Map, System, traced_shape
 from fmcjax._support.checks import is_traced
+from fmcjax._support.types import UserFunction
 
 _SAMPLES = 64
 
 
-def check_problem(solver: str, system: Any, grid: Any) -> None:
+def check_problem(solver: str, system: System, grid: Grid | None) -> None:
     """Raise an error that names the cause, if the two cannot work. `grid` may be `None`."""
     if not isinstance(system, System):
         raise TypeError(f"{solver} needs a Model or a Map first, got {system!r}. Wrap a drift in Model(drift, start).")
@@ -27,14 +27,14 @@ def check_problem(solver: str, system: Any, grid: Any) -> None:
         check_variables(grid, system.dim)
         if grid.phases is not None and system.period is None:
             raise ValueError("The grid has phases, but the model has no period. Give Model a period, or drop phases.")
-    _check_indices(system)
+    _check_indexing(system._name, system._function, *system._arguments(np.atleast_2d(system.start)[0], 0.0))
     x = _sample_states(system, grid)
     if not isinstance(system, Map):
         _check_time(system, x)
         _check_wrapping(system, x, turns(system.dim, grid))
 
 
-def check_variables(grid: Any, dim: int) -> None:
+def check_variables(grid: Grid, dim: int) -> None:
     """Raise an error unless `grid` is a grid that bins states of `dim` components."""
     if not isinstance(grid, Grid):
         raise TypeError(f"grid must be a Grid, such as Grid([(-2.0, 2.0, 100)]), got {grid!r}.")
@@ -55,23 +55,11 @@ def check_variables(grid: Any, dim: int) -> None:
     _check_indexing("coordinates", grid.coordinates, np.ones(dim))
 
 
-def _check_indices(system: System) -> None:
-    start = np.atleast_2d(system.start)[0]
-    if isinstance(system, Map):
-        _check_indexing("step", system.step, start, system.params)
-    else:
-        _check_indexing("drift", system._function, start, 0.0, system.params)
-
-
-def _check_indexing(name: str, function: Any, x: Any, *rest: Any) -> None:
+def _check_indexing(name: str, function: UserFunction, x: np.ndarray, *rest: object) -> None:
     """JAX clamps an index that is out of range, so `x[1]` of a one-component state would pass for `x[0]`."""
-
-    def read_through_numpy() -> None:
-        function(np.array(x), *rest)
-
     try:
         with np.errstate(all="ignore"), contextlib.suppress(AttributeError, TypeError, ArithmeticError):
-            jax.eval_shape(read_through_numpy)
+            jax.eval_shape(lambda: function(np.array(x), *rest))
     except IndexError as error:
         raise ValueError(
             f"{name} reads past the end of an array, with a start of {len(x)} component(s): {error}."
@@ -88,7 +76,7 @@ def _sample_states(system: System, grid: Grid | None) -> np.ndarray:
     return start + sizes * random.standard_normal((_SAMPLES, system.dim))
 
 
-def _terms(system: System, x: np.ndarray, t: Any) -> tuple[np.ndarray, np.ndarray]:
+def _terms(system: System, x: np.ndarray, t: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
     local = linearise(system, x, t)
     return np.nan_to_num(local.drift), np.nan_to_num(local.diffusion)
 

@@ -2,12 +2,15 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import NoReturn
 
 import numpy as np
 
 from fmcjax._support.checks import whole_number
+from fmcjax._support.types import UserFunction
+
+Axes = Iterable[Sequence[float]] | np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
@@ -30,14 +33,14 @@ class Grid:
 
     axes: tuple[tuple[float, float, int], ...]
     phases: int | None
-    coordinates: Callable[..., Any] | None
+    coordinates: UserFunction | None
     periodic: tuple[int, ...]
 
     def __init__(
         self,
-        axes: Any,
+        axes: Axes,
         phases: int | None = None,
-        coordinates: Callable[..., Any] | None = None,
+        coordinates: UserFunction | None = None,
         periodic: Sequence[int] | int = (),
     ) -> None:
         if coordinates is not None and not callable(coordinates):
@@ -95,7 +98,7 @@ class SavedCoordinates:
             "function again: dataclasses.replace(grid, coordinates=...)."
         )
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: object) -> NoReturn:
         raise ValueError(self.remedy)
 
 
@@ -120,7 +123,7 @@ def separation(a: np.ndarray, b: np.ndarray, turns: np.ndarray) -> np.ndarray:
     return difference - turns * np.round(difference / np.where(turns > 0, turns, np.inf))
 
 
-def _checked_axes(axes: Any) -> tuple[tuple[float, float, int], ...]:
+def _checked_axes(axes: Axes) -> tuple[tuple[float, float, int], ...]:
     try:
         rows = [(float(low), float(high), cells) for low, high, cells in axes]
     except (TypeError, ValueError):

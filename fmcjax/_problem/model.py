@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -12,6 +12,9 @@ from jax.typing import DTypeLike
 
 from fmcjax._support.checks import is_traced, positive_number
 from fmcjax._support.precision import call_user, cast
+from fmcjax._support.types import AnyArray, Numbers, Params, Scalar, UserFunction
+
+Noise = Numbers | UserFunction | None
 
 
 class System:
@@ -19,28 +22,28 @@ class System:
 
     _leaves: ClassVar[tuple[str, ...]] = ("start", "params", "_sigma", "period")
     _static: ClassVar[tuple[str, ...]] = ("_function", "_noise_function", "calculus", "_noisy_columns")
+    _name: ClassVar[str]  # What users call the function, and how they write its arguments.
+    _signature: ClassVar[str]
 
-    start: Any
-    params: Any
+    start: AnyArray
+    params: Params
     period: Any = None
     calculus: str | None = None
 
-    def __init__(self, function: Callable[..., Any], start: Any, params: Any, noise: Any) -> None:
+    def __init__(self, function: UserFunction, start: Numbers, params: Params, noise: Noise) -> None:
         self._function = function
-        self.start = _real_array("start", start)
-        if self.start.ndim == 0:
-            self.start = self.start.reshape(1)
+        given = _real_array("start", start)
+        self.start = given.reshape(given.shape or (1,))
         if self.start.ndim > 2 or self.start.size == 0:
             raise ValueError(f"start must have shape (dim,) or (attractors, dim), got {self.start.shape}.")
         self.params = _checked_params(params)
         self._noise_function = noise if callable(noise) else None
         self._sigma = None if noise is None or callable(noise) else _real_array("noise", noise)
 
-        name = "step" if isinstance(self, Map) else "drift"
-        shape = self._shape_of(name, function)
+        shape = traced_shape(self._name, self._signature, function, *self._arguments(np.zeros(self.dim), 0.0))
         if shape != (self.dim,):
             raise ValueError(
-                f"{name} returns shape {shape}, but start has {self.dim} component(s), so it must return shape "
+                f"{self._name} returns shape {shape}, but start has {self.dim} component(s), so it must return shape "
                 f"({self.dim},). Build it with jnp.array([...]), and check that the state is its first argument."
             )
         self._noisy_columns = self._find_noisy_columns()
@@ -67,16 +70,15 @@ class System:
         other.start = np.zeros(self.dim)
         return cast(other, dtype)
 
-    def _shape_of(self, name: str, function: Callable[..., Any]) -> tuple[int, ...]:
-        timeless = name == "step"
-        arguments = (np.zeros(self.dim), self.params) if timeless else (np.zeros(self.dim), 0.0, self.params)
-        return traced_shape(name, "(x, params)" if timeless else "(x, t, params)", function, *arguments)
+    def _arguments(self, x: AnyArray, t: Scalar) -> tuple[Params, ...]:
+        return (x, self.params) if isinstance(self, Map) else (x, t, self.params)
 
     def _find_noisy_columns(self) -> tuple[int, ...]:
         """The columns of σ that need random numbers: all but those known to be zero."""
         if self.noise is None:
             return tuple(range(self.dim))
-        shape = self._shape_of("noise", self.noise) if callable(self.noise) else self.noise.shape
+        noise, arguments = self.noise, (np.zeros(self.dim), 0.0, self.params)
+        shape = traced_shape("noise", Model._signature, noise, *arguments) if callable(noise) else noise.shape
         if len(shape) not in (1, 2) or shape[0] != self.dim or 0 in shape:
             raise ValueError(
                 f"noise has shape {shape}, but must be a vector of shape ({self.dim},), the diagonal of σ, "
@@ -91,12 +93,12 @@ class System:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    def _flatten(self) -> tuple[list[tuple[object, Params]], tuple[object, ...]]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._leaves]
         return leaves, tuple(getattr(self, name) for name in self._static)
 
     @classmethod
-    def _unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:
+    def _unflatten(cls, static: tuple[object, ...], leaves: Iterable[Params]) -> Self:
         """It skips the checks, since JAX passes placeholders through it."""
         system = object.__new__(cls)
         vars(system).update(zip(cls._static + cls._leaves, (*static, *leaves), strict=True))
@@ -123,13 +125,15 @@ class Model(System):
     2
     """
 
+    _name, _signature = "drift", "(x, t, params)"
+
     def __init__(
         self,
-        drift: Callable[..., Any],
-        start: Any,
-        params: Any = None,
-        noise: Any = None,
-        period: Any = None,
+        drift: UserFunction,
+        start: Numbers,
+        params: Params = None,
+        noise: Noise = None,
+        period: Scalar | None = None,
         calculus: str | None = None,
     ) -> None:
         if calculus not in (None, "ito", "stratonovich"):
@@ -141,7 +145,7 @@ class Model(System):
         super().__init__(drift, start, params, noise)
 
     @property
-    def drift(self) -> Callable[..., Any]:
+    def drift(self) -> UserFunction:
         """The function `(x, t, params)` that was given."""
         return self._function
 
@@ -160,16 +164,18 @@ class Map(System):
     1
     """
 
-    def __init__(self, step: Callable[..., Any], start: Any, params: Any = None, noise: Any = None) -> None:
+    _name, _signature = "step", "(x, params)"
+
+    def __init__(self, step: UserFunction, start: Numbers, params: Params = None, noise: Noise = None) -> None:
         super().__init__(step, start, params, noise)
 
     @property
-    def step(self) -> Callable[..., Any]:
+    def step(self) -> UserFunction:
         """The function `(x, params)` that was given."""
         return self._function
 
 
-def traced_shape(name: str, signature: str, function: Callable[..., Any], *arguments: Any) -> tuple[int, ...]:
+def traced_shape(name: str, signature: str, function: UserFunction, *arguments: Params) -> tuple[int, ...]:
     """The shape that a user's function returns under tracing, or an error that says why it cannot be traced."""
     if not callable(function):
         raise TypeError(f"{name} must be a function {name}{signature}, got {function!r}.")
@@ -201,7 +207,7 @@ def traced_shape(name: str, signature: str, function: Callable[..., Any], *argum
     return result.shape
 
 
-def _real_array(name: str, value: Any) -> Any:
+def _real_array(name: str, value: Numbers) -> AnyArray:
     if is_traced(value):
         return jnp.asarray(value) * 1.0
     try:
@@ -213,7 +219,7 @@ def _real_array(name: str, value: Any) -> Any:
     return array
 
 
-def _checked_params(params: Any) -> Any:
+def _checked_params(params: Params) -> Params:
     for path, leaf in jax.tree.leaves_with_path(params):
         if is_traced(leaf):
             continue

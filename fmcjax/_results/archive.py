@@ -137,7 +137,7 @@ def _reporting_damage(path: PathLike) -> Iterator[None]:
         raise ValueError(f"{path} is truncated or damaged ({error}). Copy or compute it again.") from error
 
 
-def _encode(value: Any, place: tuple[str, ...], arrays: dict[str, np.ndarray]) -> Any:
+def _encode(value: object, place: tuple[str, ...], arrays: dict[str, np.ndarray]) -> Any:
     """The JSON form of `value`. Its arrays go into `arrays`, named after their place."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         # Escaping the separator keeps the names of different places apart.

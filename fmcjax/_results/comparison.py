@@ -2,14 +2,14 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 from scipy.special import stdtr
 
 from fmcjax._problem.grid import Grid, coordinates_name
 from fmcjax._results.landscape import Landscape
-from fmcjax._support.checks import positive_number
+from fmcjax._support.checks import positive_number, require
+from fmcjax._support.types import AnyArray
 
 _LEVEL = 0.01
 _USUAL_REPLICAS = 16
@@ -63,7 +63,7 @@ class Comparison:
         return "\n  ".join(lines)
 
 
-def compare(a: Landscape, b: Landscape, *, where: Any = None, phi_max: float | None = None) -> Comparison:
+def compare(a: Landscape, b: Landscape, *, where: AnyArray | None = None, phi_max: float | None = None) -> Comparison:
     """The differences in `log_density` between two landscapes of one grid and one `D`.
 
     Args:
@@ -128,11 +128,9 @@ def _standard_errors_apart(difference: np.ndarray, stderr: np.ndarray) -> float:
     return float(np.sqrt(np.mean((difference[measured] / np.maximum(stderr[measured], floor)) ** 2)))
 
 
-def _check_comparable(a: Any, b: Any) -> None:
-    for name, result in (("a", a), ("b", b)):
-        if not isinstance(result, Landscape):
-            hint = " Call its landscape(D)." if hasattr(result, "landscape") else ""
-            raise TypeError(f"compare needs two Landscapes, but {name} is a {type(result).__name__}.{hint}")
+def _check_comparable(a: Landscape, b: Landscape) -> None:
+    require("a", a, Landscape)
+    require("b", b, Landscape)
     if difference := _grid_difference(a.grid, b.grid):
         raise ValueError(f"The grids differ in {difference}: {a.grid} against {b.grid}. Solve both on one grid.")
     if not math.isclose(a.D, b.D, rel_tol=1e-6):
@@ -151,7 +149,7 @@ def _grid_difference(a: Grid, b: Grid) -> str | None:
     return next((name for name in ("phases", "periodic") if getattr(a, name) != getattr(b, name)), None)
 
 
-def _checked_mask(where: Any, grid: Grid) -> np.ndarray:
+def _checked_mask(where: AnyArray, grid: Grid) -> np.ndarray:
     mask = np.asarray(where)
     if mask.dtype != bool or mask.shape != grid.shape:
         raise ValueError(

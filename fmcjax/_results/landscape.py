@@ -11,7 +11,9 @@ from jax import Array
 
 from fmcjax._problem.grid import Grid
 from fmcjax._results.archive import PathLike
+from fmcjax._results.paths import PathEnsemble
 from fmcjax._results.section import Section, field_axes, interpolate, section_points
+from fmcjax._support.types import Numbers, Params
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,11 +98,11 @@ class Landscape:
     log_populations_stderr: Array | None = None
     pieces: Pieces | None = None
     steps: int | None = None
-    paths: Any = None
-    dphi: Any = None
-    dphi_stderr: Any = None
-    dlog_rate: Any = None
-    dlog_rate_stderr: Any = None
+    paths: PathEnsemble | None = None
+    dphi: Params = None
+    dphi_stderr: Params = None
+    dlog_rate: Params = None
+    dlog_rate_stderr: Params = None
 
     @property
     def phi(self) -> Array:
@@ -114,7 +116,7 @@ class Landscape:
         """The standard error of `phi` in each cell; `None` from a deterministic solver."""
         return None if self.log_density_stderr is None else self.D * self.log_density_stderr
 
-    def section(self, *, t: Any = None, line: Any = None) -> Section:
+    def section(self, *, t: float | None = None, line: Numbers | None = None) -> Section:
         """`points`, `phi` and `phi_stderr` at one time, along a line, or both, interpolated in `log_density`.
 
         Args:

@@ -1,13 +1,11 @@
 """An ensemble of fluctuational paths."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from fmcjax._problem.consistency import check_variables
 from fmcjax._problem.evaluation import binned
@@ -15,6 +13,7 @@ from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import traced_shape
 from fmcjax._results.ridge import follow_mode
 from fmcjax._support.precision import on_device
+from fmcjax._support.types import AnyArray, UserFunction
 
 # A time at which less of the weight is present says more about a few odd paths than about the ensemble.
 _LEAST_PRESENT = 0.1
@@ -60,16 +59,16 @@ class PathEnsemble:
     array([0., 0., 1., 2., 2.])
     """
 
-    t: Array
-    x: Array
-    noise: Array
-    weights: Array
-    arrival: Array
-    replica: Array
+    t: AnyArray
+    x: AnyArray
+    noise: AnyArray
+    weights: AnyArray
+    arrival: AnyArray
+    replica: AnyArray
     period: float | None = None
     converged: bool = True
 
-    def aligned(self, region: Callable[[Array], Any]) -> "PathEnsemble":
+    def aligned(self, region: UserFunction) -> "PathEnsemble":
         """The paths shifted in time so that each one's last entry into a region is at `t = 0`.
 
         Paths linger near the boundary of a basin for a random time, which blurs whatever is timed from their arrival.
@@ -153,7 +152,7 @@ class PathEnsemble:
             f"{'' if self.converged else '; NOT CONVERGED'})"
         )
 
-    def _entries(self, region: Callable[[Array], Any]) -> np.ndarray:
+    def _entries(self, region: UserFunction) -> np.ndarray:
         """True where a path is inside `region` and was outside at the time before."""
         x = np.asarray(self.x)
         if traced_shape("region", "(x)", region, np.zeros(x.shape[-1])) not in ((), (1,)):
@@ -164,7 +163,7 @@ class PathEnsemble:
         present = np.isfinite(x).all(axis=-1)
         return np.pad((present & inside)[:, 1:] & (present & ~inside)[:, :-1], [(0, 0), (1, 0)])
 
-    def _weights_by_time(self, field: Array) -> np.ndarray:
+    def _weights_by_time(self, field: AnyArray) -> np.ndarray:
         """Of shape `(paths, times)`. Each column sums to 1, or is zero if too little of `field` is known then."""
         weights = np.asarray(self.weights, float)[:, None] * np.isfinite(np.asarray(field)).all(axis=-1)
         present = weights.sum(axis=0)

@@ -1,11 +1,12 @@
 """Fields on a grid, read at one time or along a line."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fmcjax._problem.grid import Grid
+from fmcjax._support.types import AnyArray, Numbers
 
 _ROUNDING = 1e-4  # In cells. A point this near a centre is on it, so that an unknown neighbour does not spoil it.
 
@@ -34,12 +35,12 @@ class Axis(NamedTuple):
     def centres(self) -> np.ndarray:
         return (self.edges[:-1] + self.edges[1:]) / 2
 
-    def position(self, value: Any) -> np.ndarray:
+    def position(self, value: np.ndarray | float) -> np.ndarray:
         """The position in cells, with whole numbers at the centres."""
         position = (value - self.low) / (self.high - self.low) * self.cells - 0.5
         return np.where(np.abs(position - np.round(position)) < _ROUNDING, np.round(position), position)
 
-    def holds(self, value: Any) -> bool:
+    def holds(self, value: np.ndarray | float) -> bool:
         return self.wraps or bool(
             np.all(np.abs(self.position(value) + 0.5 - self.cells / 2) <= self.cells / 2 + _ROUNDING)
         )
@@ -55,7 +56,7 @@ def field_axes(grid: Grid, period: float | None) -> list[Axis]:
     return [*axes, Axis(0.0, float(period), grid.phases, True)]
 
 
-def interpolate(field: Any, axes: list[Axis], points: np.ndarray, *, extend: bool = True) -> np.ndarray:
+def interpolate(field: AnyArray, axes: list[Axis], points: np.ndarray, *, extend: bool = True) -> np.ndarray:
     """Multilinear between the centres of cells, and NaN next to an unknown one.
 
     In the outer half of an edge cell the slope continues if `extend`, and otherwise the value does. Axes of `field`
@@ -63,7 +64,7 @@ def interpolate(field: Any, axes: list[Axis], points: np.ndarray, *, extend: boo
     """
     field = np.asarray(field, float)
     neighbours = [_neighbours(axis, points[..., index], extend) for index, axis in enumerate(axes)]
-    total: Any = 0.0
+    total = np.zeros(())
     for corner in itertools.product(*neighbours):
         cells, shares = zip(*corner, strict=True)
         weight = np.prod(shares, axis=0).reshape(points.shape[:-1] + (1,) * (field.ndim - len(axes)))
@@ -72,14 +73,14 @@ def interpolate(field: Any, axes: list[Axis], points: np.ndarray, *, extend: boo
     return total
 
 
-def check_time(grid: Grid, t: Any) -> None:
+def check_time(grid: Grid, t: float) -> None:
     if grid.phases is None:
         raise ValueError("t was given, but the grid has no phases. Drop t, or solve on a Grid with phases.")
     if np.ndim(t) != 0 or np.asarray(t).dtype.kind not in "fiu" or not np.isfinite(t):
         raise ValueError(f"t must be one finite number, got {t!r}.")
 
 
-def section_points(grid: Grid, period: float | None, t: Any, line: Any) -> np.ndarray:
+def section_points(grid: Grid, period: float | None, t: float | None, line: Numbers | None) -> np.ndarray:
     """Where a section is read, with one component for each of `field_axes`."""
     axes = field_axes(grid, period)
     if t is not None:
@@ -105,7 +106,7 @@ def _neighbours(axis: Axis, value: np.ndarray, extend: bool) -> list[tuple[np.nd
     return [(below % axis.cells, 1 - share), ((below + 1) % axis.cells, share)]
 
 
-def _along(line: Any, axes: list[Axis], needs_time: bool) -> np.ndarray:
+def _along(line: Numbers, axes: list[Axis], needs_time: bool) -> np.ndarray:
     try:
         ends = np.array(line, float)
     except (TypeError, ValueError):

@@ -4,7 +4,6 @@ import numbers
 import os
 import sys
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
@@ -31,11 +30,17 @@ def warn(message: str) -> None:
     warnings.warn(message, TrustWarning, stacklevel=level)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def positive_number(name: str, value: Any) -> float:
+def require(name: str, value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        hint = " Call its landscape(D)." if hasattr(value, "landscape") else ""
+        raise TypeError(f"{name} must be a {kind.__name__}, but {name} is a {type(value).__name__}.{hint}")
+
+
+def positive_number(name: str, value: object) -> float:
     array = np.asarray(value)
     if array.ndim != 0 or array.dtype.kind not in "fiu":
         raise TypeError(f"{name} must be one real number, got {value!r}.")
@@ -44,9 +49,9 @@ def positive_number(name: str, value: Any) -> float:
     return float(array)
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: object, least: int = 1) -> int:
     """Accepts floats such as `1e9`, which is how people write large counts."""
-    number = value.item() if getattr(value, "ndim", None) == 0 else value
+    number = np.asarray(value).item() if getattr(value, "ndim", None) == 0 else value
     if isinstance(number, bool) or not isinstance(number, numbers.Real) or not float(number).is_integer():
         raise TypeError(f"{name} must be a whole number, got {value!r}.")
     if float(number) < least:

@@ -5,7 +5,7 @@ import functools
 import sys
 import threading
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -20,7 +20,7 @@ def heeding_ctrl_c(function: Callable[Arguments, Result]) -> Callable[Arguments,
             return function(*arguments, **options)
         earlier = sys.unraisablehook
 
-        def resend(dropped: Any) -> None:
+        def resend(dropped: "sys.UnraisableHookArgs") -> None:
             if issubclass(dropped.exc_type, KeyboardInterrupt):
                 threading.Timer(0.02, _thread.interrupt_main).start()
             else:

@@ -2,22 +2,21 @@
 
 import contextlib
 import gc
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from fmcjax._support.types import Tree
+from fmcjax._support.types import AnyArray, Scalar, Tree, UserFunction
 
 
-def x64(enabled: bool) -> contextlib.AbstractContextManager[Any]:
+def x64(enabled: bool) -> contextlib.AbstractContextManager[object]:
     """Switch 64-bit types on or off in this thread. The switch moved between JAX 0.7 and 0.8."""
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
-    return home.enable_x64(enabled)
+    return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(enabled)
 
 
 @contextlib.contextmanager
@@ -32,23 +31,23 @@ def working_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def cast(tree: Tree, dtype: Any) -> Tree:
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """Give every real leaf one dtype, so that how a number was typed never causes a compilation."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Scalar) -> AnyArray:
         array = leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
         return array.astype(dtype) if np.issubdtype(array.dtype, np.floating) else array
 
     return jax.tree.map(convert, tree)
 
 
-def on_device(array: np.ndarray) -> Any:
+def on_device(array: np.ndarray) -> AnyArray:
     """A device array, unless JAX as it is configured would narrow the dtype: then the NumPy array itself."""
     fits = array.dtype.kind in "biufc" and jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
     return jax.device_put(array) if fits else array
 
 
-def call_user(function: Callable[..., Any], *arguments: Any) -> Array:
+def call_user(function: UserFunction, *arguments: object) -> Array:
     """`function(*arguments)` as an array, keeping no hold on the NumPy arrays that it closes over.
 
     JAX 0.10 and 0.12 remember how a NumPy array was converted for as long as any program holds it, but not in which

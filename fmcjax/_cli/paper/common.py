@@ -1,7 +1,7 @@
 """What the figures share: their look, and plain Monte Carlo to compare with."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -48,7 +48,7 @@ def inset(ax: Axes, bounds: tuple[float, float, float, float]) -> Axes:
     return small
 
 
-def key_line(label: str, linestyle: Any = "-") -> Line2D:
+def key_line(label: str, linestyle: Literal["-", "--"] = "-") -> Line2D:
     """A legend's entry for curves of one kind and several colours."""
     return Line2D([], [], color="black", linewidth=0.8, linestyle=linestyle, label=label)
 

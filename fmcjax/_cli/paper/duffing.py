@@ -1,11 +1,11 @@
 """Figures 2 and 3: the driven Duffing system."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import contourpy
 import numpy as np
 from matplotlib.figure import Figure
+from mpl_toolkits.mplot3d import Axes3D
 from scipy.integrate import solve_ivp
 
 import fmcjax as fmc
@@ -34,15 +34,15 @@ def boundary(t: np.ndarray) -> np.ndarray:
 
 def draw_surface(result: fmc.Landscape) -> Figure:
     figure = column(2.6)
-    ax: Any = figure.add_subplot(projection="3d", computed_zorder=False)
+    ax: Axes3D = figure.add_subplot(projection="3d", computed_zorder=False)
     fmc.plot.surface(result, ax, rcount=120, ccount=32, edgecolor=(0, 0, 0, 0.3), linewidth=0.15, antialiased=True)
     t = _phases(result)
-    lines: Any = contourpy.contour_generator(result.grid.centres[0], t, np.asarray(result.phi).T)
+    lines = contourpy.contour_generator(result.grid.centres[0], t, np.asarray(result.phi).T)
     for multiple, linestyle in ((3, "-"), (5, "--")):
         level = multiple * result.D
         for index, line in enumerate(lines.lines(level)):
             label = None if index else rf"$\Phi = {multiple}D$"
-            ax.plot(*line.T, level, color=COLOURS[1], linestyle=linestyle, linewidth=0.9, label=label)
+            ax.plot(*np.asarray(line).T, level, color=COLOURS[1], linestyle=linestyle, linewidth=0.9, label=label)
     ax.view_init(elev=38, azim=-100)
     ax.set_box_aspect((1.5, 1.1, 0.8), zoom=1.05)
     ax.grid(False)
