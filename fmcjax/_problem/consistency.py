@@ -14,7 +14,7 @@ from fmcjax._support.types import UserFunction
 _SAMPLES = 64
 
 
-def check_problem(solver: str, system: System, grid: Grid | None) -> None:
+def check_problem(solver: str, system: object, grid: Grid | None) -> None:
     """Raise an error that names the cause, if the two cannot work. `grid` may be `None`."""
     if not isinstance(system, System):
         raise TypeError(f"{solver} needs a Model or a Map first, got {system!r}. Wrap a drift in Model(drift, start).")
