@@ -5,11 +5,12 @@ import contextlib
 import jax
 import numpy as np
 
+from fmcjax._problem.bounds import check_noise_at_walls
 from fmcjax._problem.evaluation import linearise
 from fmcjax._problem.grid import Grid, SavedCoordinates, turns
 from fmcjax._problem.model import Map, System, traced_shape
 from fmcjax._support.checks import is_traced
-from fmcjax._support.types import UserFunction
+from fmcjax._support.types import AnyArray, UserFunction
 
 _SAMPLES = 64
 
@@ -29,6 +30,8 @@ def check_problem(solver: str, system: object, grid: Grid | None) -> None:
             raise ValueError("The grid has phases, but the model has no period. Give Model a period, or drop phases.")
     _check_indexing(system._name, system._function, *system._arguments(np.atleast_2d(system.start)[0], 0.0))
     x = _sample_states(system, grid)
+    if system.bounds is not None:
+        _check_walls(system, system.bounds, x, turns(system.dim, grid))
     if not isinstance(system, Map):
         _check_time(system, x)
         _check_wrapping(system, x, turns(system.dim, grid))
@@ -69,16 +72,25 @@ def _check_indexing(name: str, function: UserFunction, x: np.ndarray, *rest: obj
 def _sample_states(system: System, grid: Grid | None) -> np.ndarray:
     random = np.random.default_rng(0)
     start = np.atleast_2d(np.asarray(system.start, float))[0]
+    walls = (-np.inf, np.inf) if system.bounds is None else np.transpose(system.bounds)
     if grid is not None and grid.coordinates is None:
-        low, high, _ = np.transpose(grid.axes)
+        low, high = np.clip(np.transpose(grid.axes)[:2], *walls)
         return random.uniform(low, high, (_SAMPLES, system.dim))
     sizes = (np.abs(start).max() or 1.0) * np.geomspace(1e-6, 1, _SAMPLES)[:, None]
-    return start + sizes * random.standard_normal((_SAMPLES, system.dim))
+    x = start + sizes * random.standard_normal((_SAMPLES, system.dim))
+    return np.clip(2 * np.clip(x, *walls) - x, *walls)  # Mirrored, since the noise may vanish on a wall itself.
 
 
 def _terms(system: System, x: np.ndarray, t: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
     local = linearise(system, x, t)
     return np.nan_to_num(local.drift), np.nan_to_num(local.diffusion)
+
+
+def _check_walls(system: System, bounds: AnyArray, x: np.ndarray, lengths: np.ndarray) -> None:
+    for axis in np.flatnonzero(np.isfinite(bounds).any(axis=1) & (lengths > 0)):
+        raise ValueError(f"periodic lists axis {axis}, but bounds puts a wall on it. Take it out of one of them.")
+    diffusion = _terms(system, x, np.linspace(0, system.period or 0.0, len(x)))[1]
+    check_noise_at_walls(bounds, np.diagonal(diffusion, axis1=1, axis2=2).T)
 
 
 def _check_time(system: System, x: np.ndarray) -> None:

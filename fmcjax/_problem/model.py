@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from fmcjax._problem.bounds import Bounds, check_noise_at_walls, checked_bounds
 from fmcjax._support.checks import is_traced, positive_number
 from fmcjax._support.precision import call_user, cast
 from fmcjax._support.types import AnyArray, Numbers, Params, Scalar, UserFunction
@@ -20,7 +21,7 @@ Noise = Numbers | UserFunction | None
 class System:
     """What `Model` and `Map` share. Numbers stay as they were given, so that each solver picks its own precision."""
 
-    _leaves: ClassVar[tuple[str, ...]] = ("start", "params", "_sigma", "period")
+    _leaves: ClassVar[tuple[str, ...]] = ("start", "params", "_sigma", "period", "bounds")
     _static: ClassVar[tuple[str, ...]] = ("_function", "_noise_function", "calculus", "_noisy_columns")
     _name: ClassVar[str]  # What users call the function, and how they write its arguments.
     _signature: ClassVar[str]
@@ -29,6 +30,7 @@ class System:
     params: Params
     period: Any = None
     calculus: str | None = None
+    bounds: AnyArray | None = None
 
     def __init__(self, function: UserFunction, start: Numbers, params: Params, noise: Noise) -> None:
         self._function = function
@@ -59,8 +61,8 @@ class System:
         return self._sigma if self._noise_function is None else self._noise_function
 
     def __repr__(self) -> str:
-        start = self.start.tolist() if isinstance(self.start, np.ndarray) else self.start
-        fields = {"start": start, "params": self.params, "noise": self._sigma, "period": self.period}
+        start, bounds = (a.tolist() if isinstance(a, np.ndarray) else a for a in (self.start, self.bounds))
+        fields = {"start": start, "params": self.params, "noise": self._sigma, "period": self.period, "bounds": bounds}
         shown = [f"{name}={value}" for name, value in fields.items() if value is not None]
         return f"{type(self).__name__}({', '.join([getattr(self._function, '__name__', 'function'), *shown])})"
 
@@ -117,6 +119,9 @@ class Model(System):
             `(x, t, params)` may give either.
         period: The period of the drive, where `drift` or `noise` depends on time.
         calculus: `"ito"` or `"stratonovich"`. Needed where `noise` is a function.
+        bounds: Reflecting walls: one `(low, high)` for each component, where either end or the whole pair may be
+            `None`. No probability crosses a wall. The attribute has shape `(dim, 2)`, with ±inf for open ends, and is
+            `None` without a wall.
 
     >>> import jax.numpy as jnp, fmcjax as fmc
     >>> def drift(x, t, params):
@@ -135,6 +140,7 @@ class Model(System):
         noise: Noise = None,
         period: Scalar | None = None,
         calculus: str | None = None,
+        bounds: Bounds = None,
     ) -> None:
         if calculus not in (None, "ito", "stratonovich"):
             raise ValueError(f"calculus must be 'ito' or 'stratonovich', got {calculus!r}.")
@@ -143,6 +149,9 @@ class Model(System):
         self.calculus = calculus
         self.period = period if period is None or is_traced(period) else positive_number("period", period)
         super().__init__(drift, start, params, noise)
+        self.bounds = checked_bounds(bounds, self.start)
+        if isinstance(self.bounds, np.ndarray) and isinstance(self._sigma, np.ndarray):
+            check_noise_at_walls(self.bounds, self._sigma)
 
     @property
     def drift(self) -> UserFunction:
