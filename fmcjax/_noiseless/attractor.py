@@ -1,5 +1,6 @@
 """Follow the noiseless motion from a state to its attractor, with no assumption about units."""
 
+import contextlib
 import dataclasses
 from typing import Literal
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.linalg import expm, matrix_balance, solve_continuous_lyapunov
 
 from fmcjax._noiseless import flow, rest
+from fmcjax._noiseless.neutral import conserved_and_free, conserved_on_orbit, is_a_family, null_modes
 from fmcjax._noiseless.recurrence import cycle_period, interpolate, is_stationary, orbit_period
 from fmcjax._problem.evaluation import BATCH, Local, linearise
 from fmcjax._problem.grid import separation
@@ -38,9 +40,19 @@ class Attractor:
     t: np.ndarray
     x: np.ndarray
     period: float | None
-    relaxation_time: float  # Infinite at a degenerate point.
+    relaxation_time: float  # Infinite at a degenerate point and on a wall, where it depends on D.
     fastest_rate: float
     spread: np.ndarray  # The typical standard deviation of each component, for D = 1.
+    on_wall: bool = False
+    # Rows: the gradients of any conserved quantities at x[0], and the directions of any free phases. The time scale
+    # and the spread are taken across both.
+    conserved: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 0)))
+    free: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 0)))
+    velocity: np.ndarray | float = 0.0  # At which a point moves on along its free phases.
+
+    def across(self, x: np.ndarray) -> np.ndarray:
+        """The states `x`, moved along the free phases to beside `self.x[0]`."""
+        return x - (x - self.x[0]) @ np.linalg.pinv(self.free) @ self.free if len(self.free) else x
 
     def __str__(self) -> str:
         place = "(" + ", ".join(f"{value:.6g}" for value in self.x[0, :4]) + (", ...)" if self.x.shape[1] > 4 else ")")
@@ -70,6 +82,8 @@ def find_attractor(system: System, start: np.ndarray, turns: np.ndarray | None =
                 point = rest.approached(system, states, used)
             if point is not None:
                 return _fixed_point(system, point - _whole_turns(point, start, turns), start)
+            if not turns.any() and rest.carried_along(system, states):
+                return _fixed_point(system, states[-1], start, moving=True)
             lap = cycle_period(t, x, turns)
         else:
             lap = orbit_period(float(system.period or 1), t, x, turns, floor)
@@ -81,8 +95,21 @@ def find_attractor(system: System, start: np.ndarray, turns: np.ndarray | None =
     raise UnsettledError(
         f"Without noise, the motion from start={start.tolist()} does not settle in {_MOST_CHUNKS * _CHUNK:.0e} steps "
         "of its fastest time scale. Either start is in no basin, or the time scales lie too far apart: put start on "
-        "the attractor, or eliminate the fastest variables."
+        "the attractor, or eliminate the fastest variables. An angle that runs on unevenly needs a periodic axis."
     )
+
+
+def point_near(system: System, x: np.ndarray, within: np.ndarray) -> Attractor | None:
+    """A short cut for a state that has all but reached a stable fixed point."""
+    if system.period is not None or isinstance(system, Map):
+        return None
+    with np.errstate(all="ignore"), contextlib.suppress(ValueError):
+        point = rest.newton(system, x)
+        if np.all(np.abs(point - x) <= within) and not rest.touches_a_wall(system, point):
+            found = _fixed_point(system, point, x)
+            balanced = np.abs(linearise(system, point[None]).drift[0]) <= 1e-6 * found.fastest_rate * within
+            return found if np.isfinite(found.relaxation_time) and balanced.all() else None
+    return None
 
 
 def _whole_turns(x: np.ndarray, start: np.ndarray, turns: np.ndarray) -> np.ndarray:
@@ -135,21 +162,38 @@ def _rates(system: System, states: np.ndarray, t: float, h: float) -> np.ndarray
     return linearise(system, x, t + h * (rows + 1)).rates
 
 
-def _fixed_point(system: System, point: np.ndarray, start: np.ndarray) -> Attractor:
+def _fixed_point(system: System, point: np.ndarray, start: np.ndarray, moving: bool = False) -> Attractor:
     local = linearise(system, point[None])
     jacobian, rate = np.nan_to_num(local.jacobian[0]), float(np.nan_to_num(local.rates[0], posinf=0))
+    velocity, modes = local.drift[0] * moving, null_modes(jacobian)
+    if moving:
+        point = point - velocity * (velocity @ (point - start)) / (velocity @ velocity)
+    states = np.broadcast_to(point, (SAMPLES, len(point)))
+    unmeasured = Attractor("point", np.zeros(SAMPLES), states, None, np.inf, rate, np.zeros_like(point))
+    if rest.touches_a_wall(system, point):
+        return dataclasses.replace(unmeasured, on_wall=True)
+    across, neutral = np.eye(len(point)), {}
+    if modes.right.size and is_a_family(system, point, modes, np.abs([point, start]).max() or 1.0):
+        conserved, free = conserved_and_free(modes, local.diffusion[0], velocity)
+        neutral = {"conserved": conserved, "free": free, "velocity": velocity}
+        across, jacobian = across - modes.projector, jacobian - rate * modes.projector
     decay = -np.linalg.eigvals(jacobian).real.max()
     negligible = 1e-9 * max(rate, np.nan_to_num(linearise(system, start[None]).rates[0], posinf=0))
-    if decay < -negligible:
-        raise _no_attractor(start, f"rests at the unstable fixed point {point.tolist()}")
-    states, times = np.tile(point, (SAMPLES, 1)), np.zeros(SAMPLES)
+    if decay < -negligible or (moving and decay <= negligible):
+        raise _no_attractor(start, "runs away" if moving else f"rests at the unstable fixed point {point.tolist()}")
     if decay <= negligible:
-        return Attractor("point", times, states, None, np.inf, rate, np.zeros_like(point))
+        return unmeasured
+    spread = gaussian_spread(jacobian, across @ local.diffusion[0] @ across.T)
+    return dataclasses.replace(unmeasured, relaxation_time=1 / decay, spread=spread, **neutral)  # type: ignore[arg-type]
+
+
+def gaussian_spread(jacobian: np.ndarray, diffusion: np.ndarray) -> np.ndarray:
+    """The standard deviations of a stable linear model, for D = 1."""
+    rate = np.abs(np.linalg.eigvals(jacobian)).max()
     # Balancing takes out the units, which may differ by more than the solver's precision.
     balanced, (units, _) = matrix_balance(jacobian / rate, permute=False, separate=True)
-    source = 2 * local.diffusion[0] / np.outer(units, units) / rate
-    variance = np.diag(solve_continuous_lyapunov(balanced, -source)) * units**2
-    return Attractor("point", times, states, None, 1 / decay, rate, np.sqrt(np.maximum(variance, 0)))
+    variance = np.diag(solve_continuous_lyapunov(balanced, -2 * diffusion / np.outer(units, units) / rate)) * units**2
+    return np.sqrt(np.maximum(variance, 0))
 
 
 def _closed_orbit(system: System, t: np.ndarray, x: np.ndarray, lap: float, start: np.ndarray) -> Attractor:
@@ -164,7 +208,9 @@ def _closed_orbit(system: System, t: np.ndarray, x: np.ndarray, lap: float, star
         times = np.arange(SAMPLES) * lap / SAMPLES
         states, kind = interpolate(t, x, end - lap + times), "cycle" if system.period is None else "orbit"
         local = linearise(system, states[2::4], times[2::4])
-    interval = lap / len(local.drift)
+    interval, rate = lap / len(local.drift), float(local.rates.max())
+    if rest.touches_a_wall(system, x[t >= t[-1] - lap]):
+        return Attractor(kind, times, np.clip(states, *np.transpose(system.bounds)), lap, np.inf, rate, 0 * start, True)
     steps = _propagators(system, local, interval)
     monodromy, log_scale = np.eye(system.dim), 0.0
     for step in steps:
@@ -172,16 +218,14 @@ def _closed_orbit(system: System, t: np.ndarray, x: np.ndarray, lap: float, star
         norm = np.abs(monodromy).max() or 1.0
         monodromy, log_scale = monodromy / norm, log_scale + np.log(norm)
     exponents = np.sort(np.log(np.abs(np.linalg.eigvals(monodromy)) + 1e-300)) + log_scale
-    # A limit cycle is neutral along itself.
-    decay = -exponents[-2 if kind == "cycle" and system.dim > 1 else -1] / lap
-    rate = float(local.rates.max())
-    if kind == "cycle" and system.dim == 1:
-        decay = 1 / lap
+    conserved = conserved_on_orbit(monodromy * np.exp(min(log_scale, 50)), steps, local.diffusion)
+    neutral = len(conserved) + (kind == "cycle")  # A limit cycle is neutral along itself.
+    decay = -exponents[-1 - neutral] / lap if neutral < system.dim else (kind == "cycle") / lap
     if decay * lap < 1e-4:
         raise _no_attractor(start, "stays on an orbit that does not attract its neighbours")
     relaxation = max(1 / decay, 1.0 if isinstance(system, Map) else 1 / max(rate, 1 / lap))
     spread = _spread(system, local, interval, relaxation)
-    return Attractor(kind, times, states, lap, relaxation, rate, spread)
+    return Attractor(kind, times, states, lap, relaxation, rate, spread, conserved=conserved)
 
 
 def _irregular(system: System, t: np.ndarray, x: np.ndarray) -> Attractor:
@@ -190,7 +234,8 @@ def _irregular(system: System, t: np.ndarray, x: np.ndarray) -> Attractor:
     interval = 1.0 if isinstance(system, Map) else 1 / float(np.median(local.rates))
     # Chaos stretches a cloud along the attractor, so its width across is that of a short time.
     spread = _spread(system, local, interval / (1 if isinstance(system, Map) else 4), interval)
-    return Attractor("irregular", t[rows], x[rows], None, 20 * interval, float(local.rates.max()), spread)
+    on_wall = rest.touches_a_wall(system, x[rows[0] :])
+    return Attractor("irregular", t[rows], x[rows], None, 20 * interval, float(local.rates.max()), spread, on_wall)
 
 
 def _propagators(system: System, local: Local, interval: float) -> np.ndarray:

@@ -1,17 +1,20 @@
 """Which attractors a grid holds, and the cells that count as having reached it."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage, spatial
 
-from fmcjax._noiseless.attractor import Attractor, UnsettledError, find_attractor
+from fmcjax._noiseless.attractor import Attractor, UnsettledError, find_attractor, point_near
+from fmcjax._noiseless.degenerate import is_seen
+from fmcjax._noiseless.flow import mirrored
 from fmcjax._noiseless.settling import PROBES, settled
 from fmcjax._problem.evaluation import BATCH, binned, contains, linearise
 from fmcjax._problem.grid import Grid, periods, separation, turns
 from fmcjax._problem.model import System
 
-_MOST_FOLLOWED = 24
+_MOST_FOLLOWED = 24  # To their attractors, step by step.
 
 
 def named_attractors(system: System, grid: Grid | None = None) -> list[Attractor]:
@@ -32,49 +35,53 @@ def named_attractors(system: System, grid: Grid | None = None) -> list[Attractor
                     f"Rows {earlier} and {row} of start lie in one basin, that of {other}. Give one row for each "
                     "attractor."
                 )
-        found.append(attractor)
+        seen = any(is_seen(grid, attractor, direction) for direction in attractor.free) and grid is not None
+        found.append(dataclasses.replace(attractor, relaxation_time=np.inf) if seen else attractor)
     return found
 
 
 def other_attractors(
-    system: System, grid: Grid, known: list[Attractor], probes: np.ndarray | None = None, t: float = 0.0
+    system: System, grid: Grid, known: list[Attractor], probes: np.ndarray | None = None
 ) -> list[Attractor]:
-    """The attractors in the grid that are not `known`, found by flowing `probes` from time `t` without noise.
+    """The attractors in the grid that are not `known`, found by flowing `probes` from phase zero without noise.
 
     The probes default to points all over the grid. Where the grid bins `coordinates` they can only be scattered
     around the known attractors, and may miss one.
     """
     given = probes is not None
-    probes = _spread_out(system, grid, known) if probes is None else np.resize(probes, (PROBES, system.dim))
-    if system.dim > 8 and not given:  # No number of probes would fill such a space, and each costs more.
-        probes = probes.reshape(-1, 8, system.dim)[:, :2].reshape(-1, system.dim)
-    ends = settled(system, probes, t, known)
+    if not given and len(known[0].conserved):  # They would conserve other values, and each find its own attractor.
+        return []
+    probes = mirrored(system, _spread_out(system, grid, known)) if probes is None else probes
+    ends = settled(system, probes, 0.0, known)
     # A probe that never moved lies where there is no force, which is not an attractor.
     ends = ends[np.isfinite(ends).all(axis=1) & (given | np.any(ends != probes, axis=1))]
-    ends = ends[contains(grid, ends)] if len(ends) else ends
+    ends = known[0].across(ends[contains(grid, ends)] if len(ends) else ends)
     if grid.coordinates is None:
         ends = binned(grid, ends)  # This unwinds any angles.
-    wraps, scale = (
+    extent = np.ptp(np.concatenate([known[0].across(probes), *(a.x[:: len(a.x) // 64] for a in known)]), axis=0)
+    wraps, scale, found, followed = (
         turns(system.dim, grid),
-        0.02 * np.ptp(np.concatenate([probes, *(a.x for a in known)]), axis=0) + 1e-300,
+        0.02 * extent + 1e-9 * extent.max() + 1e-300,
+        list(known),
+        0,
     )
-    found = list(known)
     for attractor in known:
         ends = ends[~_near(system, ends, attractor, wraps, scale)]
-    for _ in range(_MOST_FOLLOWED):
-        if len(ends) == 0:
-            break
+    while len(ends) and followed < _MOST_FOLLOWED:
         end, ends = ends[0], ends[1:]
         ends = ends[np.any(np.abs(separation(ends, end, wraps)) > scale, axis=1)]
         try:
-            attractor = find_attractor(system, end, wraps)
+            quick = point_near(system, end, scale)
+            followed += quick is None
+            attractor = quick or find_attractor(system, end, wraps)
         except UnsettledError:  # The other probes would take as long, to as little purpose.
             break
         except ValueError:  # The probe sat on a boundary, or was on its way out.
             continue
         ends = ends[~_near(system, ends, attractor, wraps, scale)]
-        if contains(grid, attractor.x).all() and not any(coincide(system, grid, attractor, a) for a in found):
-            found.append(attractor)
+        drifting = any(is_seen(grid, attractor, direction) for direction in attractor.free)
+        if contains(grid, attractor.x[:: 1 if attractor.period else 8]).all() and not drifting:
+            found += [] if any(coincide(system, grid, attractor, a) for a in found) else [attractor]
     return found[len(known) :]
 
 
@@ -104,13 +111,15 @@ def binned_spread(grid: Grid, attractor: Attractor, D: float) -> np.ndarray:
 
 
 def coincide(system: System, grid: Grid | None, a: Attractor, b: Attractor) -> bool:
-    both = np.concatenate([a.x, b.x])
-    size = np.maximum(np.ptp(a.x, axis=0), np.ptp(b.x, axis=0))
+    first, second = (each.x[: 1 if each.kind == "point" else None] for each in (a, b))
+    both, size = np.concatenate([first, second]), np.maximum(np.ptp(first, axis=0), np.ptp(second, axis=0))
     if a.kind == b.kind == "irregular":
         return bool(np.all(np.ptp(both, axis=0) <= 1.2 * size + 1e-6 * size.max()))
-    between = np.linspace(a.x[0], b.x[0], BATCH)[1:-1]
-    if a.kind == b.kind == "point" and not linearise(system, between).drift.any():
-        return True  # Two places on one flat floor.
+    if a.kind == b.kind == "point" and len(a.conserved) and len(b.conserved):
+        size = size + 0.05 * np.abs(both).max()  # Steps conserve only to within their error.
+    elif a.kind == b.kind == "point" and np.isinf(a.relaxation_time):
+        if not linearise(system, np.linspace(a.x[0], b.x[0], BATCH)[1:-1]).drift.any():
+            return True  # Two places on one flat floor.
     if grid is not None and grid.coordinates is None:  # Its cells give each component a scale in its own units.
         rounding = 1e-3 * grid.widths
     else:
@@ -120,7 +129,9 @@ def coincide(system: System, grid: Grid | None, a: Attractor, b: Attractor) -> b
 
 def _near(system: System, x: np.ndarray, attractor: Attractor, wraps: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Which of the states `x`, at phase zero of any drive, lie on an attractor to within `scale`."""
-    points = attractor.x
+    x, points = attractor.across(x), attractor.x
+    if attractor.kind == "point":
+        return np.all(np.abs(separation(x, points[0], wraps)) <= scale, axis=1)
     if system.period is not None and attractor.kind == "orbit":
         phase = attractor.t / system.period
         points = points[np.abs(phase - np.round(phase)) <= phase[1] / 2]
@@ -145,4 +156,6 @@ def _spread_out(system: System, grid: Grid, known: Sequence[Attractor]) -> np.nd
     # Half move every component alike, since coupled units tend to switch together.
     directions = random.standard_normal((PROBES, system.dim))
     directions[::2] = directions[::2, :1] + 0.1 * directions[::2]
-    return attractor.x[:: len(attractor.x) // PROBES] + size * np.geomspace(0.1, 3, PROBES)[:, None] * directions
+    probes = attractor.x[:: len(attractor.x) // PROBES] + size * np.geomspace(0.1, 3, PROBES)[:, None] * directions
+    # No number of probes would fill many dimensions, and each costs more.
+    return probes if system.dim <= 8 else probes.reshape(-1, 8, system.dim)[:, :2].reshape(-1, system.dim)

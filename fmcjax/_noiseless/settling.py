@@ -45,6 +45,15 @@ def returned(legs: Legs, distance: Callable[[np.ndarray, float], np.ndarray], ne
     return arrival
 
 
+def at_phase_zero(system: System, x: np.ndarray, t: np.ndarray, rate: float) -> np.ndarray:
+    """States that were seen at different times `t`, carried on to the end of the period of any drive."""
+    if system.period is None:
+        return x
+    steps, left = int(np.ceil(max(4 * rate * system.period, 64))), -t % system.period
+    rows = np.arange(max(PROBES, len(x))) % len(x)
+    return flow.trajectories(system, x[rows], t[rows], left[rows] / steps, 1, steps)[0, : len(x)]
+
+
 def settled(system: System, x: np.ndarray, t: float, known: list[Attractor]) -> np.ndarray:
     """The states some relaxation times later, at phase zero of any drive."""
     rate = max(attractor.fastest_rate for attractor in known)
@@ -60,9 +69,10 @@ def returning(system: System, grid: Grid | None, attractor: Attractor, D: float,
     spacing = np.abs(np.diff(attractor.x, axis=0)).max(axis=0) if attractor.kind != "irregular" else 0
     scale = attractor.spread * np.sqrt(D) + spacing * (not isinstance(system, Map))
     scale = np.maximum(scale + 0.05 * np.ptp(attractor.x, axis=0) * (attractor.kind == "irregular"), 1e-3 * scale.max())
-    samples = np.unique(attractor.x, axis=0)
+    samples = attractor.x[: 1 if attractor.kind == "point" else None]
 
     def distance(states: np.ndarray, _: float) -> np.ndarray:
+        states = attractor.across(states)
         return np.array([np.abs(separation(samples, y, wraps) / scale).max(axis=1).min() for y in states])
 
     legs = coasting(system, x, t, t + 40 * attractor.relaxation_time, attractor.fastest_rate, 40 * 1024)
