@@ -184,7 +184,7 @@ def _fixed_point(system: System, point: np.ndarray, start: np.ndarray, moving: b
     if decay <= negligible:
         return unmeasured
     spread = gaussian_spread(jacobian, across @ local.diffusion[0] @ across.T)
-    return dataclasses.replace(unmeasured, relaxation_time=1 / decay, spread=spread, **neutral)  # type: ignore[arg-type]
+    return dataclasses.replace(unmeasured, relaxation_time=1 / decay, spread=spread, **neutral)
 
 
 def gaussian_spread(jacobian: np.ndarray, diffusion: np.ndarray) -> np.ndarray:
@@ -210,7 +210,7 @@ def _closed_orbit(system: System, t: np.ndarray, x: np.ndarray, lap: float, star
         local = linearise(system, states[2::4], times[2::4])
     interval, rate = lap / len(local.drift), float(local.rates.max())
     if rest.touches_a_wall(system, x[t >= t[-1] - lap]):
-        return Attractor(kind, times, np.clip(states, *np.transpose(system.bounds)), lap, np.inf, rate, 0 * start, True)
+        return Attractor(kind, times, flow.mirrored(system, states), lap, np.inf, rate, 0 * start, True)
     steps = _propagators(system, local, interval)
     monodromy, log_scale = np.eye(system.dim), 0.0
     for step in steps:

@@ -40,7 +40,7 @@ def is_seen(grid: Grid | None, attractor: Attractor, direction: np.ndarray) -> f
 def _between_walls(system: System, attractor: Attractor, D: float) -> Attractor | None:
     """Put springs in place of the walls, which give the same widths. Under a load b that width is `D a / |b|`."""
     x, t = attractor.x[:: SAMPLES // BATCH], attractor.t[:: SAMPLES // BATCH]
-    local, (low, high) = linearise(system, x, t), np.transpose(system.bounds)
+    local, (low, high) = linearise(system, x, t), np.asarray(system.bounds).T
     jacobian, a = np.nan_to_num(local.jacobian).mean(axis=0), local.diffusion.mean(axis=0)
     strength, touching = np.where(np.diag(a) > 0, np.diag(a), np.inf), (x <= low) | (x >= high)
     held, loads = touching.any(axis=0), np.zeros(system.dim)
@@ -102,7 +102,7 @@ def _along_free_phases(system: System, attractor: Attractor, D: float, grid: Gri
             f"The state moves freely along {np.round(free[0] / np.abs(free[0]).max(), 3).tolist()}, so it has no "
             "density. Give a Grid whose coordinates leave that direction out, such as the difference of two phases."
         )
-    crossing = np.pi**-2 / np.min((np.square(seen) * strengths)[np.nonzero(seen)])
+    crossing = np.pi**-2 / np.min((np.square(seen) * strengths)[np.array(seen) > 0])
     if held is not None and (grid is None or held.relaxation_time < crossing):
         return dataclasses.replace(held, free=free[:0])
     return dataclasses.replace(attractor, relaxation_time=max(relaxation, crossing))

@@ -1,6 +1,7 @@
 """The argument `bounds`, read and checked."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +47,7 @@ def _ends(bounds: Bounds, dim: int) -> list[list[Scalar]]:
         f"as {[(0.0, None), *[None] * min(dim - 1, 2)]}, got {bounds!r}."
     )
     try:
-        rows = list(bounds)  # type: ignore[arg-type]
+        rows: list[Any] = list(bounds)  # type: ignore[arg-type]
         rows = [rows] if dim == 1 and len(rows) == 2 else rows
         pairs = [(None, None) if row is None else row for row in rows]
         ends = [[-np.inf if low is None else low, np.inf if high is None else high] for low, high in pairs]

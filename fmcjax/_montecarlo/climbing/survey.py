@@ -18,6 +18,7 @@ from fmcjax._montecarlo.stage.kernel import BLOCK
 from fmcjax._montecarlo.stage.walkers import ABSORBING
 from fmcjax._noiseless.attractor import Attractor
 from fmcjax._noiseless.basins import other_attractors
+from fmcjax._noiseless.settling import at_phase_zero
 from fmcjax._problem.evaluation import linearise
 from fmcjax._problem.grid import Grid
 
@@ -134,5 +135,6 @@ def _trapping_attractors(sampler: Sampler, climb: Climb, known: list[Attractor])
         caught = np.flatnonzero(replica.walkers.code & ABSORBING == 0)
         if len(caught):
             x, t = replica.walkers.on_host(caught[:1], sampler.plan.dt)
-            return other_attractors(sampler.well.system, sampler.plan.grid, known, x, float(t[0]))
+            system, rate = sampler.well.system, sampler.well.attractor.fastest_rate
+            return other_attractors(system, sampler.plan.grid, known, at_phase_zero(system, x, t, rate))
     return []

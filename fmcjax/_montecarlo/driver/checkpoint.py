@@ -87,7 +87,7 @@ def _basin(stored: dict[str, Any], grid: Grid | None) -> Basin:
     stored["plan"].pop("bridge", None)  # Format 1 kept it, though it follows from the rest.
     plan = Plan(**stored["plan"] | {"grid": grid or Grid(**stored["plan"]["grid"])})
     earlier = stored["earlier"] and Tally(**stored["earlier"])
-    return Basin(**stored | {"plan": plan, "terrain": Terrain(**stored["terrain"]), "earlier": earlier, "climb": None})
+    return Basin(**dict(stored, plan=plan, terrain=Terrain(**stored["terrain"]), earlier=earlier, climb=None))
 
 
 def _identity(system: System, grid: Grid | None, settings: Settings) -> dict[str, Any]:
