@@ -152,7 +152,7 @@ class _Coloured:
     def __call__(self, state: Array, t: Array, params: dict[str, Params]) -> Array:
         x, y = state[: self.dim], state[self.dim :]
         sigma = params.get("noise", jnp.ones_like(x)) if self.noise is None else self.noise(x, t, params["model"])
-        sigma = jnp.asarray(sigma)
+        sigma = jnp.broadcast_to(sigma := jnp.asarray(sigma), sigma.shape or x.shape)
         forces = jnp.zeros_like(y, shape=sigma.shape[-1]).at[np.array(self.columns)].set(y)
         push = sigma * forces if sigma.ndim == 1 else jnp.sum(sigma * forces[None], axis=1)
         return jnp.concatenate([jnp.asarray(self.drift(x, t, params["model"])) + push, -y / params["tau"]])

@@ -38,7 +38,7 @@ from fmcjax._montecarlo.stage.process import Process, make_process
 from fmcjax._montecarlo.stage.refill import Refill
 from fmcjax._montecarlo.stage.steps import Task, make_schedule, run_stacked, walkers_in_each
 from fmcjax._montecarlo.stage.stitching import Counts
-from fmcjax._problem.consistency import check_variables
+from fmcjax._problem.consistency import as_they_are, check_variables
 from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import Model, System
 from fmcjax._support.checks import is_traced, positive_number, whole_number
@@ -125,6 +125,7 @@ def start(
     """
     if not isinstance(model, Model) or model.start.ndim != 1:
         raise TypeError("stages needs a Model with one state in start. For a Map or several attractors use simulate.")
+    model, grid = as_they_are(model, grid)
     check_variables(grid, model.dim)
     if grid.phases is not None and model.period is None:
         raise ValueError("The grid has phases, so the model needs a period.")

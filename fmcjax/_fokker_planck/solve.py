@@ -13,7 +13,7 @@ from fmcjax._fokker_planck.refine import TOLERANCE, Solution, refine
 from fmcjax._fokker_planck.roots import uncounted_root
 from fmcjax._noiseless.attractor import Attractor
 from fmcjax._noiseless.basins import core_cells, named_attractors, other_attractors
-from fmcjax._problem.consistency import check_problem
+from fmcjax._problem.consistency import as_they_are, check_problem
 from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import Map, Model
 from fmcjax._results.landscape import Landscape
@@ -45,6 +45,7 @@ def solve_fokker_planck(model: Model, grid: Grid, *, D: float) -> Landscape:
     >>> round(result.log_rate, 1), result.escape
     (-26.5, 'edge')
     """
+    model, grid = as_they_are(model, grid)
     _check_reach(model, grid)
     D = positive_number("D", D)
     named = named_attractors(model, grid)

@@ -39,7 +39,7 @@ def checked_request(system: object, end: State | None, t_end: ArrayLike | None) 
             "t_end is the phase of a drive at arrival, but the model has no period. Leave it out: the path takes "
             "whatever time makes its action least."
         )
-    return Request(system, _numbers("end", end, (system.dim,)), _numbers("t_end", t_end, ()))
+    return Request(system._now(), _numbers("end", end, (system.dim,)), _numbers("t_end", t_end, ()))
 
 
 def prepared(request: Request) -> tuple[Origin, np.ndarray | None, float | None]:

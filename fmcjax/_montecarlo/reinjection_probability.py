@@ -21,7 +21,7 @@ from fmcjax._montecarlo.stage import bins as binning
 from fmcjax._montecarlo.stage.pool import Pool
 from fmcjax._noiseless.basins import named_attractors, other_attractors
 from fmcjax._noiseless.degenerate import at_noise
-from fmcjax._problem.consistency import check_problem
+from fmcjax._problem.consistency import as_they_are, check_problem
 from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import Model, System
 from fmcjax._results.landscape import Landscape
@@ -86,6 +86,7 @@ def reinjection_probability(
     if not isinstance(landscape, Landscape) or len(landscape.grid.shape) != 2 or not isinstance(model, Model):
         raise TypeError("reinjection_probability needs a Model and its Landscape on two axes, or one axis and phases.")
     grid, D = landscape.grid, landscape.D
+    model, grid = as_they_are(model, grid)
     check_problem("reinjection_probability", model, grid)
     if (model.period is None) != (grid.phases is None):
         raise ValueError("The level lines of a driven model move, so the landscape needs one axis and phases.")

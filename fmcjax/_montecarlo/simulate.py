@@ -27,7 +27,7 @@ from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.reinjection.choice import choose_rule
 from fmcjax._noiseless.basins import named_attractors, other_attractors
 from fmcjax._noiseless.degenerate import at_noise
-from fmcjax._problem.consistency import check_problem
+from fmcjax._problem.consistency import as_they_are, check_problem
 from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import Map, Model
 from fmcjax._results.archive import PathLike, check_writable
@@ -115,6 +115,7 @@ def simulate(
             "simulate decides on the host when to stop, so it cannot run under jit, vmap or grad. Use fmcjax.stages "
             "for the sampler's pure steps, or sensitivities=True for gradients."
         )
+    model, grid = as_they_are(model, grid)
     check_problem("simulate", model, grid)
     devices = checked_devices(devices)
     given = {"D": D, "key": key, "phi_max": phi_max, "dt": dt, "tolerance": tolerance, "reinjection": reinjection}
@@ -125,7 +126,7 @@ def simulate(
     if checkpoint is not None:
         check_writable(checkpoint)
     attractors = [at_noise(model, attractor, settings.D) for attractor in named_attractors(model, grid)]
-    paths = check_paths(model, attractors[0], paths, paths_to)
+    paths, paths_to = check_paths(model, attractors[0], paths, paths_to)
     system, scored, remarks = scored_leaves(model, attractors[0], sensitivities)
     settings = dataclasses.replace(settings, scored=scored)
     wells = [Well(system, attractor, settings.D) for attractor in attractors]

@@ -1,18 +1,27 @@
 """Checks that a model and a grid describe one problem. Every solver starts with them."""
 
-import contextlib
+import dataclasses
+from typing import Any
 
-import jax
 import numpy as np
 
 from fmcjax._problem.bounds import check_noise_at_walls
 from fmcjax._problem.evaluation import linearise
-from fmcjax._problem.grid import Grid, SavedCoordinates, turns
-from fmcjax._problem.model import Map, System, traced_shape
+from fmcjax._problem.grid import Grid, coordinates_now, turns
+from fmcjax._problem.model import Map, System
 from fmcjax._support.checks import is_traced
-from fmcjax._support.types import AnyArray, UserFunction
+from fmcjax._support.types import AnyArray, Tree
 
 _SAMPLES = 64
+
+
+def as_they_are(system: Tree, grid: Any) -> tuple[Tree, Any]:
+    """The two with snapshots for their functions, as a solve begins. What is not valid is left for `check_problem`."""
+    if not isinstance(system, System):
+        return system, grid
+    if isinstance(grid, Grid) and grid.coordinates is not None:
+        grid = dataclasses.replace(grid, coordinates=coordinates_now(grid, system.dim))
+    return system._now(), grid
 
 
 def check_problem(solver: str, system: object, grid: Grid | None) -> None:
@@ -24,11 +33,11 @@ def check_problem(solver: str, system: object, grid: Grid | None) -> None:
             f"{solver} decides on the host when to stop, so it cannot run under jit, vmap or grad. Use fmcjax.stages "
             "for the sampler's pure steps, or optimal_path for a differentiable action."
         )
+    system, grid = as_they_are(system, grid)
     if grid is not None:
         check_variables(grid, system.dim)
         if grid.phases is not None and system.period is None:
             raise ValueError("The grid has phases, but the model has no period. Give Model a period, or drop phases.")
-    _check_indexing(system._name, system._function, *system._arguments(np.atleast_2d(system.start)[0], 0.0))
     x = _sample_states(system, grid)
     if system.bounds is not None:
         _check_walls(system, system.bounds, x, turns(system.dim, grid))
@@ -50,23 +59,9 @@ def check_variables(grid: Grid, dim: int) -> None:
                 "are the rows of start, as in [[-1.0], [1.0]]."
             )
         return
-    if isinstance(grid.coordinates, SavedCoordinates):
-        raise ValueError(grid.coordinates.remedy)
-    shape = traced_shape("coordinates", "(x)", grid.coordinates, np.zeros(dim))
+    shape = coordinates_now(grid, dim).shape
     if (shape or (1,)) != (axes,):
         raise ValueError(f"coordinates returns shape {shape}, but the grid has {axes} axes, so it must be ({axes},).")
-    _check_indexing("coordinates", grid.coordinates, np.ones(dim))
-
-
-def _check_indexing(name: str, function: UserFunction, x: np.ndarray, *rest: object) -> None:
-    """JAX clamps an index that is out of range, so `x[1]` of a one-component state would pass for `x[0]`."""
-    try:
-        with np.errstate(all="ignore"), contextlib.suppress(AttributeError, TypeError, ArithmeticError):
-            jax.eval_shape(lambda: function(np.array(x), *rest))
-    except IndexError as error:
-        raise ValueError(
-            f"{name} reads past the end of an array, with a start of {len(x)} component(s): {error}."
-        ) from None
 
 
 def _sample_states(system: System, grid: Grid | None) -> np.ndarray:

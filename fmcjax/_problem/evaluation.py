@@ -5,15 +5,14 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fmcjax._problem import equation
-from fmcjax._problem.grid import Grid
+from fmcjax._problem.grid import Grid, coordinates_now
 from fmcjax._problem.model import System
-from fmcjax._support.precision import call_user, float64_on_host
-from fmcjax._support.types import UserFunction
+from fmcjax._support.precision import float64_on_host
+from fmcjax._support.snapshot import Snapshot
 
 BATCH = 128
 
@@ -52,11 +51,16 @@ def linearise(system: System, x: np.ndarray, t: np.ndarray | float = 0.0) -> Loc
     return Local(*in_batches(functools.partial(_linearise, system._bare()), BATCH, x, np.broadcast_to(t, len(x))))
 
 
+def at_each(function: Snapshot, *arrays: np.ndarray) -> np.ndarray:
+    """A function's value at each row of its arguments."""
+    return in_batches(functools.partial(_at_each, function), 4096, *arrays)[0]
+
+
 def binned(grid: Grid, x: np.ndarray) -> np.ndarray:
     """The grid's variables at states `x` of shape `(n, dim)`, with periodic ones brought into the grid."""
     values = np.array(x, float)
     if grid.coordinates is not None and len(x):
-        (values,) = in_batches(functools.partial(_coordinates, grid.coordinates), 4096, x)
+        values = at_each(coordinates_now(grid, values.shape[-1]), x).reshape(len(x), -1)
     for axis in grid.periodic:
         low, high, _ = grid.axes[axis]
         values[:, axis] = low + (values[:, axis] - low) % (high - low)
@@ -77,5 +81,5 @@ def _linearise(system: System, x: Array, t: Array) -> tuple[Array, Array, Array]
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _coordinates(function: UserFunction, x: Array) -> tuple[Array]:
-    return (jax.vmap(lambda y: jnp.atleast_1d(call_user(function, y)))(x),)
+def _at_each(function: Snapshot, *arrays: Array) -> tuple[Array]:
+    return (jax.vmap(function)(*arrays),)

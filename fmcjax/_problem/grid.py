@@ -7,7 +7,9 @@ from typing import NoReturn
 
 import numpy as np
 
+from fmcjax._problem.functions import check_indexing, checked_snapshot
 from fmcjax._support.checks import whole_number
+from fmcjax._support.snapshot import Snapshot
 from fmcjax._support.types import UserFunction
 
 Axes = Iterable[Sequence[float]] | np.ndarray
@@ -100,6 +102,24 @@ class SavedCoordinates:
 
     def __call__(self, x: object) -> NoReturn:
         raise ValueError(self.remedy)
+
+
+def coordinates_now(grid: Grid, dim: int) -> Snapshot:
+    """The snapshot that a solve has taken of the grid's `coordinates`, or else a new one."""
+    function = grid.coordinates
+    assert function is not None
+    if isinstance(function, SavedCoordinates):
+        raise ValueError(function.remedy)
+    snapshot = checked_snapshot("coordinates", "(x)", function, np.zeros(dim))
+    if snapshot is not function:
+        check_indexing("coordinates", function, dim)
+    return snapshot
+
+
+def as_given(grid: Grid) -> Grid:
+    """With the user's own function in place of a snapshot, for a result to hold."""
+    function = grid.coordinates
+    return dataclasses.replace(grid, coordinates=function.source) if isinstance(function, Snapshot) else grid
 
 
 def coordinates_name(grid: Grid) -> str | None:

@@ -1,7 +1,6 @@
 """The systems that users describe: a stochastic differential equation, or a noisy map."""
 
 import copy
-import inspect
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
@@ -11,8 +10,10 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from fmcjax._problem.bounds import Bounds, check_noise_at_walls, checked_bounds
+from fmcjax._problem.functions import Adapted, check_indexing, checked_snapshot
+from fmcjax._problem.params import checked_params, numbers_of, packed, unpacked
 from fmcjax._support.checks import is_traced, positive_number
-from fmcjax._support.precision import call_user, cast
+from fmcjax._support.precision import cast
 from fmcjax._support.types import AnyArray, Numbers, Params, Scalar, UserFunction
 
 Noise = Numbers | UserFunction | None
@@ -22,7 +23,7 @@ class System:
     """What `Model` and `Map` share. Numbers stay as they were given, so that each solver picks its own precision."""
 
     _leaves: ClassVar[tuple[str, ...]] = ("start", "params", "_sigma", "period", "bounds")
-    _static: ClassVar[tuple[str, ...]] = ("_function", "_noise_function", "calculus", "_noisy_columns")
+    _static: ClassVar[tuple[str, ...]] = ("_function", "_noise_function", "calculus", "_noisy_columns", "_taken")
     _name: ClassVar[str]  # What users call the function, and how they write its arguments.
     _signature: ClassVar[str]
 
@@ -31,6 +32,7 @@ class System:
     period: Any = None
     calculus: str | None = None
     bounds: AnyArray | None = None
+    _taken = False  # Whether the functions are snapshots.
 
     def __init__(self, function: UserFunction, start: Numbers, params: Params, noise: Noise) -> None:
         self._function = function
@@ -38,17 +40,12 @@ class System:
         self.start = given.reshape(given.shape or (1,))
         if self.start.ndim > 2 or self.start.size == 0:
             raise ValueError(f"start must have shape (dim,) or (attractors, dim), got {self.start.shape}.")
-        self.params = _checked_params(params)
+        self.params = checked_params(params)
         self._noise_function = noise if callable(noise) else None
         self._sigma = None if noise is None or callable(noise) else _real_array("noise", noise)
-
-        shape = traced_shape(self._name, self._signature, function, *self._arguments(np.zeros(self.dim), 0.0))
-        if shape != (self.dim,):
-            raise ValueError(
-                f"{self._name} returns shape {shape}, but start has {self.dim} component(s), so it must return shape "
-                f"({self.dim},). Build it with jnp.array([...]), and check that the state is its first argument."
-            )
-        self._noisy_columns = self._find_noisy_columns()
+        if self._sigma is not None and self._sigma.ndim == 0:
+            self._sigma = self._sigma * np.ones(self.dim)
+        self._noisy_columns: tuple[int, ...] = self._with_snapshots()._noisy_columns
 
     @property
     def dim(self) -> int:
@@ -57,7 +54,7 @@ class System:
 
     @property
     def noise(self) -> Any:
-        """σ as it was given: `None`, a vector, a matrix or a function."""
+        """σ: `None`, a vector, a matrix or a function."""
         return self._sigma if self._noise_function is None else self._noise_function
 
     def __repr__(self) -> str:
@@ -66,9 +63,33 @@ class System:
         shown = [f"{name}={value}" for name, value in fields.items() if value is not None]
         return f"{type(self).__name__}({', '.join([getattr(self._function, '__name__', 'function'), *shown])})"
 
+    def _now(self) -> Self:
+        """The system that a solver works on: its functions as they are now, and only numbers in `params`."""
+        if self._taken:
+            return self
+        other = self._with_snapshots()
+        check_indexing(self._name, self._function, self.dim, *self._arguments(self.start, 0.0)[1:])
+        return other
+
+    def _with_snapshots(self) -> Self:
+        other, x = copy.copy(self), np.zeros(self.dim)
+        (other.params, layout), other._taken = numbers_of(self.params), True
+        function = Adapted(self._function, layout, 1 if self.dim == 1 else None)
+        other._function = taken = checked_snapshot(self._name, self._signature, function, *other._arguments(x, 0.0))
+        if taken.shape != (self.dim,):
+            raise ValueError(
+                f"{self._name} returns shape {taken.shape}, but start has {self.dim} component(s), so it must return "
+                f"shape ({self.dim},). Build it with jnp.array([...]), and check that the state is its first argument."
+            )
+        if self._noise_function is not None:
+            function = Adapted(self._noise_function, layout, self.dim)
+            other._noise_function = checked_snapshot("noise", Model._signature, function, x, 0.0, other.params)
+        other._noisy_columns = other._find_noisy_columns()
+        return other
+
     def _bare(self, dtype: DTypeLike = np.float64) -> Self:
         """In one precision and without the rows of `start`, either of which would otherwise cause a compilation."""
-        other = copy.copy(self)
+        other = copy.copy(self._now())
         other.start = np.zeros(self.dim)
         return cast(other, dtype)
 
@@ -79,12 +100,11 @@ class System:
         """The columns of σ that need random numbers: all but those known to be zero."""
         if self.noise is None:
             return tuple(range(self.dim))
-        noise, arguments = self.noise, (np.zeros(self.dim), 0.0, self.params)
-        shape = traced_shape("noise", Model._signature, noise, *arguments) if callable(noise) else noise.shape
+        shape = self.noise.shape
         if len(shape) not in (1, 2) or shape[0] != self.dim or 0 in shape:
             raise ValueError(
-                f"noise has shape {shape}, but must be a vector of shape ({self.dim},), the diagonal of σ, "
-                f"or a matrix of shape ({self.dim}, m)."
+                f"noise has shape {shape}, but must be a number, a vector of shape ({self.dim},), the diagonal of "
+                f"σ, or a matrix of shape ({self.dim}, m)."
             )
         if not isinstance(self._sigma, np.ndarray):
             return tuple(range(shape[-1]))
@@ -96,7 +116,8 @@ class System:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
     def _flatten(self) -> tuple[list[tuple[object, Params]], tuple[object, ...]]:
-        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._leaves]
+        values = {name: getattr(self, name) for name in self._leaves} | {"params": packed(self.params)}
+        leaves: list[tuple[object, Params]] = [(jax.tree_util.GetAttrKey(name), v) for name, v in values.items()]
         return leaves, tuple(getattr(self, name) for name in self._static)
 
     @classmethod
@@ -104,6 +125,7 @@ class System:
         """It skips the checks, since JAX passes placeholders through it."""
         system = object.__new__(cls)
         vars(system).update(zip(cls._static + cls._leaves, (*static, *leaves), strict=True))
+        system.params = unpacked(system.params)
         return system
 
 
@@ -111,12 +133,14 @@ class Model(System):
     """The equation `dx = b(x, t) dt + sqrt(2 D) σ dW`. It is a pytree, and can be built under `jit`, `vmap` and `grad`.
 
     Args:
-        drift: `drift(x, t, params)`, a pure JAX function of one state of shape `(dim,)` that returns `b`.
+        drift: `drift(x, t, params)`, a pure JAX function of one state of shape `(dim,)` that returns `b`. Each
+            solve uses it as it is then, with any edited global, attribute or array.
         start: Any state, at t = 0, in the basin of the attractor of interest. With shape `(n, dim)`, each row names
             one attractor.
-        params: A pytree of numbers, passed to `drift`. New values compile nothing again.
-        noise: σ. `None` is the identity, a vector is its diagonal, a `(dim, m)` matrix is itself, and a function
-            `(x, t, params)` may give either.
+        params: Passed to `drift`: a pytree of numbers, a dataclass or an equinox module. New values compile nothing
+            again.
+        noise: σ. `None` is the identity, a number a multiple of it, a vector its diagonal, and a `(dim, m)` matrix
+            itself. A function `(x, t, params)` may give any of the three.
         period: The period of the drive, where `drift` or `noise` depends on time.
         calculus: `"ito"` or `"stratonovich"`. Needed where `noise` is a function.
         bounds: Reflecting walls: one `(low, high)` for each component, where either end or the whole pair may be
@@ -165,7 +189,7 @@ class Map(System):
     Args:
         step: `step(x, params)`, a pure JAX function of one state of shape `(dim,)`.
         start: Any state in the basin of the attractor of interest, or one row for each attractor.
-        params: A pytree of numbers, passed to `step`.
+        params: Passed to `step`, as for `Model`.
         noise: σ, as for `Model`. A function `(x, t, params)` gets the state before the step, and `t = 0`.
 
     >>> import fmcjax as fmc
@@ -184,38 +208,6 @@ class Map(System):
         return self._function
 
 
-def traced_shape(name: str, signature: str, function: UserFunction, *arguments: Params) -> tuple[int, ...]:
-    """The shape that a user's function returns under tracing, or an error that says why it cannot be traced."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function {name}{signature}, got {function!r}.")
-    try:
-        inspect.signature(function).bind(*arguments)
-    except TypeError as error:
-        raise TypeError(f"{name} must take the arguments {signature}: {error}.") from None
-    except ValueError:  # Some built-in callables have no signature to inspect.
-        pass
-    try:
-        result = jax.eval_shape(lambda *values: call_user(function, *values), *arguments)
-    except (jax.errors.TracerBoolConversionError, jax.errors.TracerIntegerConversionError) as error:
-        raise TypeError(
-            f"{name} branches or loops in Python on one of its arguments, which JAX cannot trace. Use jnp.where for "
-            "branches, and keep sizes and switches out of params."
-        ) from error
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            f"{name} must be written with jax.numpy, not NumPy or math, and keep sizes out of params: "
-            "for example jnp.cos and jnp.array in place of math.cos and np.array."
-        ) from error
-    except Exception as error:
-        raise TypeError(
-            f"{name}{signature} failed for x of shape {np.shape(arguments[0])} with {type(error).__name__}: {error}. "
-            "Check the order of its arguments, the length of start and the entries of params."
-        ) from error
-    if jnp.issubdtype(result.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} returns complex numbers. Write the real and imaginary parts as two components.")
-    return result.shape
-
-
 def _real_array(name: str, value: Numbers) -> AnyArray:
     if is_traced(value):
         return jnp.asarray(value) * 1.0
@@ -226,15 +218,3 @@ def _real_array(name: str, value: Numbers) -> AnyArray:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, got {array.tolist()}.")
     return array
-
-
-def _checked_params(params: Params) -> Params:
-    for path, leaf in jax.tree.leaves_with_path(params):
-        if is_traced(leaf):
-            continue
-        name = "params" + jax.tree_util.keystr(path)
-        if np.asarray(leaf).dtype.kind not in "biufc":
-            raise TypeError(f"{name} must be a number or an array, got {leaf!r}. Close over anything else.")
-        if np.isnan(leaf).any():
-            raise ValueError(f"{name} is NaN.")
-    return jax.tree.map(lambda leaf: leaf, params)  # A copy, so that editing the caller's dict changes no model.

@@ -8,7 +8,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from fmcjax._noiseless.basins import named_attractors
-from fmcjax._problem.consistency import check_problem
+from fmcjax._problem.consistency import as_they_are, check_problem
 from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import Map, Model
 from fmcjax._rays import density, polylines, singularities
@@ -45,6 +45,7 @@ def solve_hamiltonian(model: Model, grid: Grid) -> "HamiltonianSolution":
     >>> round(theory.landscape(D=0.01).log_rate, 2)
     -26.49
     """
+    model, grid = as_they_are(model, grid)
     _check_reach(model, grid)
     (attractor,) = named_attractors(model, grid)
     if attractor.kind == "irregular" or np.isinf(attractor.relaxation_time):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fmcjax._problem.grid import Grid
+from fmcjax._problem.grid import Grid, as_given
 from fmcjax._results.archive import PathLike
 from fmcjax._results.paths import PathEnsemble
 from fmcjax._results.section import Section, field_axes, interpolate, section_points
@@ -103,6 +103,9 @@ class Landscape:
     dphi_stderr: Params = None
     dlog_rate: Params = None
     dlog_rate_stderr: Params = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "grid", as_given(self.grid))
 
     @property
     def phi(self) -> Array:

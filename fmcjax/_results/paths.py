@@ -3,14 +3,12 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from fmcjax._problem.consistency import check_variables
-from fmcjax._problem.evaluation import binned
+from fmcjax._problem.evaluation import at_each, binned
+from fmcjax._problem.functions import checked_snapshot
 from fmcjax._problem.grid import Grid
-from fmcjax._problem.model import traced_shape
 from fmcjax._results.ridge import follow_mode
 from fmcjax._support.precision import on_device
 from fmcjax._support.types import AnyArray, UserFunction
@@ -155,9 +153,10 @@ class PathEnsemble:
     def _entries(self, region: UserFunction) -> np.ndarray:
         """True where a path is inside `region` and was outside at the time before."""
         x = np.asarray(self.x)
-        if traced_shape("region", "(x)", region, np.zeros(x.shape[-1])) not in ((), (1,)):
+        holds = checked_snapshot("region", "(x)", region, np.zeros(x.shape[-1]))
+        if holds.shape not in ((), (1,)):
             raise ValueError("region must give one truth value for a state, such as lambda x: x[0] > -0.5.")
-        inside = np.asarray(jax.vmap(jax.vmap(region))(jnp.asarray(x))).reshape(x.shape[:2])
+        inside = at_each(holds, x.reshape(-1, x.shape[-1])).reshape(x.shape[:2])
         if inside.dtype != bool:
             raise TypeError("region must give true or false, not a number. Compare it: lambda x: x[0] > -0.5.")
         present = np.isfinite(x).all(axis=-1)

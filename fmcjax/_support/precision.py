@@ -1,7 +1,6 @@
 """Float64 where it is needed, without touching the caller's configuration."""
 
 import contextlib
-import gc
 from collections.abc import Iterator
 
 import jax
@@ -48,24 +47,5 @@ def on_device(array: np.ndarray) -> AnyArray:
 
 
 def call_user(function: UserFunction, *arguments: object) -> Array:
-    """`function(*arguments)` as an array, keeping no hold on the NumPy arrays that it closes over.
-
-    JAX 0.10 and 0.12 remember how a NumPy array was converted for as long as any program holds it, but not in which
-    precision. A float64 program of ours would then break the caller's float32 code, and the reverse. So our programs
-    hold copies, and where one of the caller's is in the way, JAX's caches are cleared.
-    """
-
-    def with_copies() -> Array:
-        with jax.disable_jit():  # A jitted function would keep the arrays itself.
-            program = jax.make_jaxpr(lambda: jnp.asarray(function(*arguments)))()
-        constants = [np.array(value) if isinstance(value, np.ndarray) else value for value in program.consts]
-        return jax.core.eval_jaxpr(program.jaxpr, constants)[0]
-
-    try:
-        return with_copies()
-    except TypeError as error:
-        if "dtype" not in str(error):
-            raise
-    jax.clear_caches()
-    gc.collect()
-    return with_copies()
+    """`function(*arguments)` as an array, since users may return a list."""
+    return jnp.asarray(function(*arguments))

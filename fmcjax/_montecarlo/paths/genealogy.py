@@ -20,7 +20,9 @@ from fmcjax._montecarlo.stage.arrival import Target
 from fmcjax._montecarlo.stage.kernel import shared_draws
 from fmcjax._montecarlo.stage.pool import Pool
 from fmcjax._noiseless.attractor import Attractor
-from fmcjax._problem.model import Map, System, traced_shape
+from fmcjax._problem.evaluation import at_each
+from fmcjax._problem.functions import checked_snapshot
+from fmcjax._problem.model import Map, System
 from fmcjax._results.landscape import Landscape
 from fmcjax._support.checks import whole_number
 from fmcjax._support.precision import cast
@@ -46,22 +48,26 @@ class Generation(NamedTuple):
         return Generation(*(column[index] for column in self))
 
 
-def check_paths(system: System, attractor: Attractor, paths: object, target: UserFunction | None) -> int | None:
+def check_paths(
+    system: System, attractor: Attractor, paths: object, target: UserFunction | None
+) -> tuple[int | None, UserFunction | None]:
+    """The number of paths, and their target as it is now."""
     if paths is None:
         if target is not None:
             raise ValueError("paths_to says where paths end, so also say how many: paths=256, for example.")
-        return None
+        return None, None
     count = whole_number("paths", paths)
     if count > _MOST_PATHS:
         raise ValueError(f"paths can be at most {_MOST_PATHS}, got {count}. Repeat the run with other keys for more.")
     if isinstance(system, Map):
         raise ValueError("paths needs a Model, since a Map's kicks are tilted. optimal_path gives a Map's likeliest.")
     if target is not None:
-        if traced_shape("paths_to", "(x, t)", target, np.zeros(system.dim), 0.0) != ():
+        target = checked_snapshot("paths_to", "(x, t)", target, np.zeros(system.dim), 0.0)
+        if target.shape != ():
             raise ValueError("paths_to must return one truth value, such as x[0] > 0, and not an array.")
-        if np.any(jax.jit(jax.vmap(target))(attractor.x, attractor.t % (system.period or 1.0))):
+        if np.any(at_each(target, attractor.x, attractor.t % (system.period or 1.0))):
             raise ValueError(f"paths_to is already true on {attractor}. Give a region away from it.")
-    return count
+    return count, target
 
 
 def sample_paths(

@@ -1,0 +1,80 @@
+"""What a traced program holds: its inner programs, its constants, and a value that tells it from any other."""
+
+import hashlib
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+Program = ClosedJaxpr | Jaxpr
+
+
+def programs_in(value: object) -> Iterator[Program]:
+    """A program, or those in a tuple, and all that they call."""
+    if isinstance(value, Program):
+        yield value
+        for eqn in value.eqns:
+            yield from programs_in(tuple(eqn.params.values()))
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from programs_in(item)
+
+
+def equations(program: Program) -> Iterator[JaxprEqn]:
+    return (eqn for part in programs_in(program) for eqn in part.eqns)
+
+
+def literals(part: Program) -> list[Literal]:
+    """The numbers written into the equations of one program, without its inner ones."""
+    atoms = [*(atom for eqn in part.eqns for atom in eqn.invars), *_open(part).outvars]
+    return [atom for atom in atoms if isinstance(atom, Literal)]
+
+
+def constants(program: Program) -> Iterator[Any]:
+    for part in programs_in(program):
+        yield from getattr(part, "consts", ())
+        yield from (literal.val for literal in literals(part))
+
+
+def fingerprint(program: Program) -> Hashable:
+    """Equal for programs that compute alike. Rules for custom derivatives are code, and are left out."""
+    jaxpr = _open(program)
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    places = {var: n for n, var in enumerate([*inputs, *(var for eqn in jaxpr.eqns for var in eqn.outvars)])}
+
+    def atoms(given: list[Any]) -> Hashable:
+        return tuple(
+            (str(atom.aval), _digest(atom.val)) if isinstance(atom, Literal) else places[atom] for atom in given
+        )
+
+    def step(eqn: JaxprEqn) -> Hashable:
+        kept = [item for item in eqn.params.items() if not has_own_derivative(eqn) or isinstance(item[1], Program)]
+        return eqn.primitive, atoms(eqn.invars), _parameter(tuple(kept))
+
+    values = tuple(map(_digest, getattr(program, "consts", ())))
+    return tuple(str(var.aval) for var in inputs), values, tuple(map(step, jaxpr.eqns)), atoms(jaxpr.outvars)
+
+
+def has_own_derivative(eqn: JaxprEqn) -> bool:
+    return eqn.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+
+
+def _open(program: Any) -> Jaxpr:
+    return getattr(program, "jaxpr", program)
+
+
+def _parameter(value: object) -> Hashable:
+    if isinstance(value, Program):
+        return fingerprint(value)
+    return tuple(map(_parameter, value)) if isinstance(value, tuple) else value  # JAX makes sure that they hash.
+
+
+def _digest(value: Any) -> Hashable:
+    if isinstance(value, jax.core.Tracer):
+        return id(value)  # The program keeps it alive.
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        with jax.core.eval_context():
+            value = jax.random.key_data(value)
+    return hashlib.blake2b(np.asarray(value).tobytes()).digest()

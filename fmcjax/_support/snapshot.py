@@ -1,0 +1,72 @@
+"""A user's function as it is at one moment."""
+
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fmcjax._support import jaxprs
+from fmcjax._support.precision import working_dtype
+from fmcjax._support.tracing import abstract, trace
+from fmcjax._support.types import UserFunction
+
+
+class Snapshot:
+    """It replays a trace, which no later edit reaches. Equal traces make equal snapshots, which compile only once.
+
+    Args:
+        function: What to trace.
+        arguments: Like those that it will be called with.
+        source: The user's own function, where `function` adapts it.
+    """
+
+    def __init__(self, function: UserFunction, *arguments: object, source: UserFunction | None = None) -> None:
+        self._function, self.source = function, function if source is None else source
+        self.__name__ = getattr(self.source, "__name__", "function")
+        self._shapes = jax.tree.map(abstract, arguments)
+        self._programs = trace(function, arguments)
+        self.program = self._programs[np.dtype(np.float64)]
+        self.shape: tuple[int, ...] = self.program.out_avals[0].shape
+
+    def __call__(self, *arguments: object) -> Array:
+        program, leaves = self._programs.get(working_dtype()), jax.tree.leaves(arguments)
+        if program is None or not all(map(_fits, leaves, program.in_avals)):
+            program, leaves = trace(lambda: self._function(*arguments))[working_dtype()], []
+        values = [jnp.asarray(leaf, aval.dtype) for leaf, aval in zip(leaves, program.in_avals, strict=True)]
+        return jnp.asarray(jax.core.eval_jaxpr(program.jaxpr, program.consts, *values)[0])
+
+    def __reduce__(self) -> tuple[UserFunction, tuple[object, ...]]:
+        """A trace cannot be pickled, so the copy takes its own."""
+        return functools.partial(Snapshot, source=self.source), (self._function, *self._shapes)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Snapshot) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return self._key[0]
+
+    @functools.cached_property
+    def _key(self) -> tuple[int, Hashable]:
+        # A trace does not show the rule of a custom derivative, so only the same function is sure to have the same.
+        hidden = any(map(jaxprs.has_own_derivative, jaxprs.equations(self.program)))
+        key = jaxprs.fingerprint(self.program), _identity(self.source) if hidden else None
+        return hash(key), key
+
+
+def _fits(leaf: Any, aval: Any) -> bool:
+    """Not a whole number that has been made real, nor a value that varies over the devices of a `shard_map`."""
+    given = jax.typeof(leaf)
+    varies = getattr(given, "vma", None) or getattr(getattr(given, "mat", None), "varying", None)
+    return given.shape == aval.shape and jnp.can_cast(given.dtype, aval.dtype, "same_kind") and not varies
+
+
+def _identity(function: UserFunction) -> Hashable:
+    try:
+        hash(function)
+    except TypeError:
+        return id(function)
+    return function

@@ -1,0 +1,155 @@
+"""A solve uses the user's functions as they are when it starts, and compiles again only those that changed."""
+
+import contextlib
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from sampling import simulate
+
+import fmcjax as fmc
+from fmcjax._problem.consistency import as_they_are
+from fmcjax._problem.evaluation import binned, linearise
+from fmcjax._support import jaxprs
+
+K, RATES, RATE = 1.0, np.array([1.0]), np.array(1.0)
+LOG_RATES = {1.0: -7.810, 1.2: -10.355}  # By quadrature, at D = 0.04.
+GRID, ONE = fmc.Grid([(-2, 0.6, 52)]), np.ones((1, 1))
+
+
+def well(x, t, params):
+    return K * x - x**3
+
+
+class Well:
+    k = 1.0
+
+    def drift(self, x, t, params):
+        return self.k * x - x**3
+
+
+def term(i, total):
+    return total + K * jnp.asarray(RATES)[0] / 4
+
+
+@jax.custom_jvp
+def own_rule(x):
+    return K * x
+
+
+own_rule.defjvp(lambda primals, tangents: (own_rule(*primals), K * tangents[0]))
+inner = jax.jit(lambda x: RATES * x)
+WELL = Well()
+DRIFTS = {
+    "global": well,
+    "attribute": WELL.drift,
+    "array": lambda x, t, p: RATES * x - x**3,
+    "array without axes": lambda x, t, p: RATE * x - x**3,
+    "jitted": jax.jit(well),
+    "inner jit of an array": lambda x, t, p: inner(x) - x**3,
+    "loop": lambda x, t, p: jax.lax.fori_loop(0, 4, term, 0.0) / RATES * x - x**3,
+    "custom derivative": lambda x, t, p: own_rule(x) - x**3,
+}
+
+
+def edit(k):
+    globals()["K"] = WELL.k = RATES[0] = RATE[...] = k
+
+
+@pytest.fixture(autouse=True)
+def _undo_edits():
+    yield
+    edit(1.0)
+
+
+@contextlib.contextmanager
+def nothing_compiles():
+    events = []
+
+    def listen(event, *_, **__):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield
+    assert not [event for event in events if "backend_compile" in event]
+
+
+@pytest.mark.parametrize("drift", DRIFTS.values(), ids=DRIFTS)
+def test_an_edit_reaches_the_next_solve_in_both_precisions_and_no_earlier_one(drift):
+    model = fmc.Model(drift, [-1.0])
+    before = model._now()
+    assert before.drift == model._now().drift
+    edit(1.2)
+    after = model._now()
+    assert before.drift != after.drift
+    edit(1.4)
+    assert linearise(after, ONE).drift == pytest.approx(0.2, abs=1e-14)
+    for system, right in ((before, 0.0), (after, 0.2)):
+        assert jax.jit(system.drift)(ONE[0], 0.0, None) == pytest.approx(right, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", [name for name in DRIFTS if name != "loop"])
+def test_an_unchanged_function_compiles_nothing(name):
+    linearise(fmc.Model(DRIFTS[name], [-1.0]), ONE)
+    with nothing_compiles():
+        linearise(fmc.Model(DRIFTS[name], [-1.0]), ONE)
+
+
+def test_the_callers_own_program_neither_hides_an_edit_nor_rounds_it():
+    model = fmc.Model(DRIFTS["array"], [-1.0])
+    own = jax.jit(model.drift)
+    own(ONE[0], 0.0, None)
+    edit(1.2)
+    assert linearise(model, ONE).drift == pytest.approx(0.2, abs=1e-14)
+
+
+def test_the_grid_solver_follows_an_edit():
+    model = fmc.Model(well, [-1.0])
+    for k, log_rate in LOG_RATES.items():
+        edit(k)
+        assert fmc.solve_fokker_planck(model, GRID, D=0.04).log_rate == pytest.approx(log_rate, abs=0.03)
+
+
+@pytest.mark.slow
+def test_the_other_solvers_follow_an_edit():
+    model = fmc.Model(well, [-1.0])
+    for k, log_rate in LOG_RATES.items():
+        edit(k)
+        sampled = simulate(model, GRID, 0.04, tolerance=0.1)
+        assert sampled.log_rate == pytest.approx(log_rate, abs=4 * sampled.log_rate_stderr)
+        assert fmc.solve_hamiltonian(model, GRID).barrier == pytest.approx(k**2 / 4, rel=1e-3)
+        assert fmc.optimal_path(model).action == pytest.approx(k**2 / 4, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_stages_control_and_maps_follow_an_edit():
+    model, iterated = fmc.Model(well, [-1.0]), fmc.Map(lambda x, p: K / 2 * x, [0.0])
+    for k in (1.0, 1.4):
+        edit(k)
+        state = fmc.stages.start(model, GRID, D=0.02, dt=0.02, key=jax.random.key(0))
+        peak = np.nanargmax(fmc.stages.log_density(pickle.loads(pickle.dumps(state)))[0])
+        assert GRID.centres[0][peak] == pytest.approx(-np.sqrt(k), abs=0.05)
+        assert fmc.control.from_theory(model).energy == pytest.approx(k**2 / 2, rel=0.01)
+        assert fmc.optimal_path(iterated, [1.0]).action == pytest.approx((1 - k**2 / 4) / 4, rel=1e-3)
+
+
+def test_noise_and_coordinates_follow_an_edit_and_results_hold_the_users_grid():
+    model = fmc.Model(well, [-1.0], noise=lambda x, t, p: K * x, calculus="ito")
+    grid = fmc.Grid([(-2, 2, 4)], coordinates=lambda x: K * x)
+    for k in (1.0, 1.2):
+        edit(k)
+        assert (linearise(model, ONE).diffusion.item(), binned(grid, ONE).item()) == (k**2, k)
+    result = fmc.Landscape(grid=as_they_are(model, grid)[1], D=1.0, log_density=np.zeros(4), solver="simulate")
+    assert result.grid == grid
+
+
+def test_a_loop_stays_a_loop():
+    def series(x, t, params):
+        return -jax.lax.fori_loop(1, 301, lambda n, total: total + jnp.sin(n * x) / n**3, jnp.zeros_like(x))
+
+    model = fmc.Model(series, [0.0])._now()
+    assert len(list(jaxprs.equations(model.drift.program))) < 30
+    n = np.arange(1, 301)
+    assert linearise(model, ONE).drift == pytest.approx(-np.sum(np.sin(n) / n**3), abs=1e-12)
