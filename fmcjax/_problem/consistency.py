@@ -9,6 +9,7 @@ from fmcjax._problem.bounds import check_noise_at_walls
 from fmcjax._problem.evaluation import linearise
 from fmcjax._problem.grid import Grid, coordinates_now, turns
 from fmcjax._problem.model import Map, System
+from fmcjax._problem.time_dependence import check_time
 from fmcjax._support.checks import is_traced
 from fmcjax._support.types import AnyArray, Tree
 
@@ -42,7 +43,7 @@ def check_problem(solver: str, system: object, grid: Grid | None) -> None:
     if system.bounds is not None:
         _check_walls(system, system.bounds, x, turns(system.dim, grid))
     if not isinstance(system, Map):
-        _check_time(system, x)
+        check_time(system, x)
         _check_wrapping(system, x, turns(system.dim, grid))
 
 
@@ -86,27 +87,6 @@ def _check_walls(system: System, bounds: AnyArray, x: np.ndarray, lengths: np.nd
         raise ValueError(f"periodic lists axis {axis}, but bounds puts a wall on it. Take it out of one of them.")
     diffusion = _terms(system, x, np.linspace(0, system.period or 0.0, len(x)))[1]
     check_noise_at_walls(bounds, np.diagonal(diffusion, axis1=1, axis2=2).T)
-
-
-def _check_time(system: System, x: np.ndarray) -> None:
-    fractions = np.random.default_rng(1).random(_SAMPLES)
-    t = np.geomspace(1e-12, 1e12, _SAMPLES) * (1 + fractions) if system.period is None else fractions * system.period
-    later = _terms(system, x, t + (system.period or 0.0))
-    for name, first, now, then in zip(
-        ("drift", "noise"), _terms(system, x, 0.0), _terms(system, x, t), later, strict=True
-    ):
-        swing = np.abs(now - first).max(axis=0)
-        rounding = 1e-12 * np.abs(now).max(axis=0)
-        if system.period is None and np.any(swing > rounding):
-            raise ValueError(
-                f"{name} depends on time, but the model has no period. Give Model(period=...): only periodic drives "
-                "have a landscape."
-            )
-        if np.any(np.abs(then - now).max(axis=0) > 1e-3 * swing + rounding):
-            raise ValueError(
-                f"{name} does not repeat after period={float(system.period):.7g}. Give the drive's own period: "
-                "2π / ω for cos(ω t)."
-            )
 
 
 def _check_wrapping(system: System, x: np.ndarray, lengths: np.ndarray) -> None:
