@@ -16,6 +16,7 @@ import fmcjax as fmc
 from fmcjax._cli.model_source import find_model, ready_made
 from fmcjax._results.archive import atomic_file, check_writable, library_versions
 from fmcjax._support.interrupts import heeding_ctrl_c
+from fmcjax._support.text import printable
 from fmcjax._support.types import Numbers
 
 _FAILED, _BAD_INPUT, _NOT_CONVERGED, _INTERRUPTED = 1, 2, 3, 130
@@ -107,9 +108,7 @@ def _run(arguments: argparse.Namespace) -> int:
     if arguments.plot is not None:
         _draw(result, arguments.plot)
     if not arguments.quiet:
-        # A console that cannot show Φ is no reason to fail after the work is done.
-        encoding = sys.stdout.encoding or "utf-8"
-        print(repr(result).encode(encoding, "replace").decode(encoding))
+        print(result)
     if not result.converged:
         _say("error: the result did not converge." + f" It is saved in {arguments.out}." * (arguments.out is not None))
     return 0 if result.converged else _NOT_CONVERGED
@@ -159,4 +158,4 @@ def _draw(result: "fmc.Landscape", path: str) -> None:
 
 
 def _say(message: str) -> None:
-    print("fmcjax:", *message.split(), file=sys.stderr)
+    print("fmcjax:", *printable(message, sys.stderr).split(), file=sys.stderr)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Sequence
 
 import jax
@@ -35,11 +34,8 @@ from fmcjax._results.landscape import Landscape
 from fmcjax._support.checks import is_traced, warn
 from fmcjax._support.interrupts import heeding_ctrl_c
 from fmcjax._support.precision import working_dtype, x64
+from fmcjax._support.progress import Bar, progress_bar
 from fmcjax._support.types import UserFunction
-
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore")  # In a notebook without widgets, tqdm complains and then works as text.
-    from tqdm.auto import tqdm
 
 
 @heeding_ctrl_c
@@ -141,7 +137,7 @@ def simulate(
     for remark in remarks:
         warn(remark)
 
-    with x64(in_float64), tqdm(desc="surveying", unit=" stages", disable=not progress, leave=False) as bar:
+    with x64(in_float64), progress_bar(progress, "surveying") as bar:
         basins = (store and store.basins()) or _surveyed(wells, grid, settings, bar.update)
 
         rounds = Rounds(wells, settings, choose_layout(devices), basins)
@@ -183,7 +179,7 @@ def _surveyed(wells: list[Well], grid: Grid | None, settings: Settings, on_stage
     return basins
 
 
-def _run(rounds: Rounds, store: Checkpoint | None, bar: tqdm, dtype: DTypeLike) -> None:
+def _run(rounds: Rounds, store: Checkpoint | None, bar: Bar, dtype: DTypeLike) -> None:
     def on_round(stages: int) -> None:
         bar.reset(total=stages)
         bar.set_description(f"round {rounds.climbs[0].number + 1}")

@@ -43,7 +43,7 @@ def in_batches(function: Callable[..., Sequence[Array]], size: int, *arrays: np.
     batches = np.arange(-(-count // size) * size).reshape(-1, size) % count
     with float64_on_host():
         parts = [function(*(array[rows] if array.ndim else array for array in given)) for rows in batches]
-    return [np.concatenate([np.asarray(part) for part in field])[:count] for field in zip(*parts, strict=True)]
+        return [np.concatenate([np.asarray(part) for part in field])[:count] for field in zip(*parts, strict=True)]
 
 
 def linearise(system: System, x: np.ndarray, t: np.ndarray | float = 0.0) -> Local:

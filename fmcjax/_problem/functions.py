@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from fmcjax._problem.params import Layout, from_numbers
+from fmcjax._support.callbacks import CallbackRefused, refusing_callbacks
 from fmcjax._support.precision import call_user
 from fmcjax._support.snapshot import Snapshot
 from fmcjax._support.tracing import trace
@@ -43,7 +44,10 @@ def checked_snapshot(name: str, signature: str, given: UserFunction, *arguments:
     except ValueError:  # Some built-in callables have no signature to inspect.
         pass
     try:
-        snapshot = Snapshot(given, *arguments, source=function)
+        with refusing_callbacks():
+            snapshot = Snapshot(given, *arguments, source=function)
+    except CallbackRefused:
+        raise
     except (jax.errors.TracerBoolConversionError, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(
             f"{name} branches or loops in Python on one of its arguments, which JAX cannot trace. Use jnp.where for "
@@ -67,7 +71,7 @@ def checked_snapshot(name: str, signature: str, given: UserFunction, *arguments:
 def check_indexing(name: str, function: UserFunction, dim: int, *rest: object) -> None:
     """JAX clamps an index that is out of range, so `x[1]` of a one-component state would pass for `x[0]`."""
     try:
-        with np.errstate(all="ignore"), contextlib.suppress(AttributeError, TypeError, ArithmeticError):
+        with np.errstate(all="ignore"), contextlib.suppress(AttributeError, TypeError, ValueError, ArithmeticError):
             trace(lambda: function(np.ones(dim), *rest))
     except IndexError as error:
         raise ValueError(

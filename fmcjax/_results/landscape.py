@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import sys
 import textwrap
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,6 +14,7 @@ from fmcjax._problem.grid import Grid, as_given
 from fmcjax._results.archive import PathLike
 from fmcjax._results.paths import PathEnsemble
 from fmcjax._results.section import Section, field_axes, interpolate, section_points
+from fmcjax._support.text import encodable, printable
 from fmcjax._support.types import Numbers, Params
 
 if TYPE_CHECKING:
@@ -174,4 +176,9 @@ class Landscape:
         rows["status"] = "converged" if self.converged else "NOT CONVERGED"
         lines = [f"  {name:8} {text}" for name, text in rows.items()]
         notes = [textwrap.fill(text, 100, initial_indent="  - ", subsequent_indent="    ") for text in self.messages]
-        return "\n".join([f"Landscape from {self.solver} at D = {self.D:.6g}", *lines, *notes])
+        text = "\n".join([f"Landscape from {self.solver} at D = {self.D:.6g}", *lines, *notes])
+        return printable(text, sys.stdout)
+
+    def __str__(self) -> str:
+        """`print` does not say where it writes, and that may be a file on Windows."""
+        return encodable(repr(self), "cp1252")

@@ -1,1 +1,1 @@
-"""What is not physics: checks of arguments, precision, types and Ctrl-C."""
+"""What is not physics: checks of arguments, precision, tracing, types, text, progress and Ctrl-C."""

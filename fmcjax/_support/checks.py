@@ -8,6 +8,8 @@ import warnings
 import jax
 import numpy as np
 
+from fmcjax._support.text import printable
+
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -27,7 +29,7 @@ def warn(message: str) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, TrustWarning, stacklevel=level)
+    warnings.warn(printable(message, sys.stderr), TrustWarning, stacklevel=level)
 
 
 def is_traced(tree: object) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from fmcjax._support.callbacks import refusing_callbacks
 from fmcjax._support.types import AnyArray, Scalar, Tree, UserFunction
 
 
@@ -20,9 +21,22 @@ def x64(enabled: bool) -> contextlib.AbstractContextManager[object]:
 
 @contextlib.contextmanager
 def float64_on_host() -> Iterator[None]:
-    """Compute in float64 on the CPU, since a TPU has no float64."""
-    with x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    """Compute in float64 on the CPU, since a TPU has no float64. Without a CPU back end, a GPU does."""
+    with x64(True), jax.default_device(_host()), refusing_callbacks():
         yield
+
+
+def _host() -> jax.Device:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        device = jax.local_devices()[0]
+    if device.platform == "tpu":
+        raise RuntimeError(
+            "fmcjax needs float64, which a TPU lacks, and JAX was started without its CPU back end. Set "
+            "JAX_PLATFORMS=tpu,cpu, or leave it unset, and start Python again."
+        )
+    return device
 
 
 def working_dtype() -> np.dtype:

@@ -1,6 +1,7 @@
 """The four figures of the fast Monte Carlo paper and the README's picture, from public names only."""
 
 import functools
+import sys
 from pathlib import Path
 
 import jax
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 import fmcjax as fmc
 from fmcjax._cli.paper import double_well, duffing, overview, van_der_pol
 from fmcjax._cli.paper.common import JOURNAL, plain_run
+from fmcjax._support.text import printable
 
 
 def draw_figures(out: Path, progress: bool) -> None:
@@ -20,7 +22,7 @@ def draw_figures(out: Path, progress: bool) -> None:
         for suffix in (".pdf", ".png"):
             figure.savefig(out / f"{name}{suffix}")
         if progress:
-            print(f"Wrote {out / name}.pdf and .png")
+            print(printable(f"Wrote {out / name}.pdf and .png", sys.stdout))
 
     with mpl.rc_context(JOURNAL):
         save(double_well.draw(*double_well.compute(simulate)), "figure1")
