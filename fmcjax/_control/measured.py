@@ -7,10 +7,10 @@ from scipy import ndimage
 from fmcjax._least_action import scheme
 from fmcjax._least_action.basin import Basin
 from fmcjax._least_action.extremal import Extremal
+from fmcjax._least_action.limits import continued
 from fmcjax._least_action.origin import Origin
 from fmcjax._least_action.pushes import cheapened, pushes_like
 from fmcjax._least_action.scheme import BATCH, BLOCK, Path
-from fmcjax._least_action.search import continued
 from fmcjax._results.paths import PathEnsemble
 
 _ALIGNMENTS = 6

@@ -12,6 +12,7 @@ from fmcjax._noiseless.settling import Legs, returned
 _RETURNED = 1e-4  # Of the farthest that the motion has been.
 _BRACKET = 1e-10  # Two states this close, relative to the excursion, stand for a point of the boundary ...
 _PARTED = 1e-5  # ... until they are this far apart.
+_CHAOTIC = 1e4  # Neighbours that part by this factor in 20 relaxation times have not settled.
 _STRIDE = 8  # Steps between looks at the distance.
 
 
@@ -27,26 +28,27 @@ class Basin:
 
     def __init__(self, origin: Origin, h: float) -> None:
         self.origin, self.h = origin, h
-        self._patience = 1 + int(np.ceil(20 * origin.relaxation_time / h / BLOCK))  # In blocks.
-        self._most_patience = 30 * self._patience
+        self._patience = self._least_patience = 1 + int(np.ceil(20 * origin.relaxation_time / h / BLOCK))  # In blocks.
+        self._most_patience = max(30 * self._patience, 256 * origin.is_map)
         # The attractor is known only at samples, and moves a little with the time step.
         x = origin.at(origin.lags(np.random.default_rng(0), BATCH))
         t = h * np.arange(BLOCK * self._patience + 1)
         settled = origin.distance(self.coast(x, 0.0, len(t) - 1)[-BLOCK:], t[-BLOCK:])
-        self._blur = 3 * np.median(settled) + 1e-12 * origin.norm(x[0])
+        self._blur = 3 * max(np.median(settled), settled[::_STRIDE].min(axis=0).max()) + 1e-12 * origin.norm(x[0])
 
     def coast(self, x: np.ndarray, t: float, steps: int) -> np.ndarray:
-        """The noiseless motion of BATCH states."""
+        """The noiseless motion of BATCH states, or of another fixed number."""
         blocks = [x[None]]
         for first in range(0, steps, BLOCK):
             blocks.append(flow.trajectories(self.origin.system, blocks[-1][-1], t + first * self.h, self.h, BLOCK))
         return np.concatenate(blocks)[: steps + 1]
 
     def holds(self, x: np.ndarray, t: float, excursion: np.ndarray | float) -> np.ndarray:
-        """Which of BATCH states return to the attractor, having been as far from it as `excursion`."""
+        """Which states return to the attractor, having been as far from it as `excursion`."""
 
-        def blocks(x: np.ndarray) -> Legs:
-            for block in range(self._patience):
+        def blocks(first: int, last: int) -> Legs:
+            nonlocal x
+            for block in range(first, last):
                 states = self.coast(x, t + block * BLOCK * self.h, BLOCK)
                 x = states[-1]
                 yield states[_STRIDE::_STRIDE], t + block * BLOCK * self.h
@@ -55,12 +57,15 @@ class Basin:
             return self.origin.distance(states, start + self.h * np.arange(_STRIDE, BLOCK + 1, _STRIDE)).min(axis=0)
 
         near = self._blur + _RETURNED * np.where(np.isfinite(excursion), excursion, 0.0)
-        while True:
-            arrival, waited = returned(blocks(x), distance, near), self._patience
+        arrival, waited, wait = np.zeros(len(x), int), 0, self._patience
+        while wait > waited and not arrival.all():
+            leg = returned(blocks(waited, wait), distance, np.where(arrival > 0, np.inf, near))
+            arrival, waited = np.where((arrival == 0) & (leg > 0), waited + leg, arrival), wait
             # The neighbours of the last to return may linger on the boundary for longer still.
-            self._patience = min(max(waited, int(1.3 * arrival.max()) + 1), self._most_patience)
-            if arrival.all() or self._patience == waited:
-                return arrival > 0
+            wait = self._patience = min(max(self._patience, int(1.3 * arrival.max()) + 1), self._most_patience)
+            if wait <= waited and self._wander(x[arrival == 0], t + waited * BLOCK * self.h):
+                wait = min(2 * waited, self._most_patience)
+        return arrival > 0
 
     def recovers(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
         """Which of BATCH motions, at the times `t`, return once they are left alone."""
@@ -94,6 +99,17 @@ class Basin:
             track = np.vstack([track, states[:last, 0]])
             if len(track) == steps:
                 return np.vstack([track, edge.x]), edge
+
+    def _wander(self, x: np.ndarray, t: float) -> bool:
+        """Whether any of the states is in chaotic motion, which may end at the attractor after any length of time."""
+        x = x[np.isfinite(self.origin.norm(x))]
+        if len(x) == 0 or not self.origin.may_be_chaotic:
+            return False
+        x = np.resize(x, (BATCH // 2, x.shape[1]))
+        sizes = _BRACKET * (self.origin.norm(x - self.origin.attractor.x[0]) + self.origin.norm(x))
+        nudges = sizes[:, None] * self.origin.unit * np.random.default_rng(0).standard_normal(x.shape)
+        ends = self.coast(np.vstack([x, x + nudges]), t, self._least_patience * BLOCK)[-1]
+        return bool(np.any(self.origin.norm(np.subtract(*np.split(ends, 2))) > _CHAOTIC * sizes))
 
     def _straddle(self, edge: Edge, t: float) -> np.ndarray | None:
         """A state inside and one outside, as near to `edge` as there are any."""

@@ -21,7 +21,7 @@ def lengthened(origin: Origin, found: Extremal, effort: Effort) -> Extremal:
         if max(head, tail) <= slack:
             return found
         guess: Extremal | None = found
-        if head > slack and not origin.is_chaotic:
+        if head > slack:
             guess = _started_earlier(origin, found, origin.relaxation_time * np.log(30 * head / slack))
         if tail > slack and guess is not None:
             guess = along_boundary(origin, guess, 0.6 * found.path.h * (len(found.path.u) - found.path.row_at(0.5)))
@@ -49,6 +49,17 @@ def along_boundary(origin: Origin, found: Extremal, duration: float) -> Extremal
     t = np.append(path.t, path.t[-1] + path.h * np.arange(1, steps + 1))
     longer = Path.guess(t, np.vstack([path.x[:-1], track]), np.pad(path.u, ((0, steps), (0, 0))), path.lag)
     return Extremal(longer, edge.x, edge.across)
+
+
+def continued(origin: Origin, path: Path, edge: Edge, phase: float) -> Extremal | None:
+    """A guess that has reached the boundary, taken along it until the drive is at `phase`."""
+    guess = along_boundary(origin, Extremal(path, *edge), 8 * origin.relaxation_time + (origin.period or 0.0))
+    if guess is None or origin.period is None:
+        return guess
+    path = guess.path
+    keep = len(path.u) - round((path.t[-1] - phase) / path.h) % origin.steps(0.0, path.h)
+    trimmed = path.until(keep)
+    return Extremal(trimmed, trimmed.x[-1], guess.across)
 
 
 def with_dwelling(origin: Origin, found: Extremal) -> Extremal:
@@ -126,7 +137,8 @@ def _started_earlier(origin: Origin, found: Extremal, duration: float) -> Extrem
     steps = int(np.ceil(duration / path.h))
     t = path.t[0] + path.h * np.arange(-steps, 0)
     u, p = (np.pad(array, ((steps, 0), (0, 0))) for array in (path.u, path.p))
-    longer = Path(np.append(t, path.t), np.vstack([origin.at(t + path.lag), path.x]), u, p, path.lag)
+    before = origin.histories(path.x[0], steps)[:-1, 0] if origin.is_chaotic else origin.at(t + path.lag)
+    longer = Path(np.append(t, path.t), np.vstack([before, path.x]), u, p, path.lag)
     return dataclasses.replace(found, path=longer)
 
 

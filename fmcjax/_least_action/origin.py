@@ -6,6 +6,7 @@ from scipy.spatial import KDTree
 
 from fmcjax._least_action import scheme
 from fmcjax._least_action.scheme import Path
+from fmcjax._noiseless import flow
 from fmcjax._noiseless.attractor import SAMPLES, find_attractor
 from fmcjax._problem import evaluation
 from fmcjax._problem.evaluation import linearise
@@ -25,6 +26,7 @@ class Origin:
         self.attractor, self.relaxation_time = attractor, attractor.relaxation_time
         self.is_map, self.is_chaotic = isinstance(system, Map), attractor.kind == "irregular"
         self.period = None if system.period is None else float(system.period)
+        self.may_be_chaotic = self.is_map or system.dim + (self.period is not None) > 2
         self.lap = attractor.period or 0.0
         self.channels = scheme.channels(system)
         self.width = self.channels * (1 if self.is_map else 2)  # Of a row of `Path.u`.
@@ -44,6 +46,16 @@ class Origin:
         if self.lap and not self.is_map:
             return self._orbit(t, derivative)
         return self.attractor.x.take(np.rint(np.mod(t, self.lap or SAMPLES)).astype(int), axis=0, mode="wrap")
+
+    def histories(self, x: np.ndarray, steps: int) -> np.ndarray:
+        """Stretches `(steps + 1, SAMPLES, dim)` of chaotic motion, in order of how near to `x` they end."""
+        free = [self.attractor.x[None]]
+        for _ in range(steps // scheme.BLOCK + 2):
+            free.append(flow.trajectories(self.system, free[-1][-1], 0.0, 1.0, scheme.BLOCK))
+        states = np.concatenate(free)
+        misses = self.norm(states[steps:] - x)
+        order = np.argsort(misses.min(axis=0))
+        return states[misses.argmin(axis=0)[order] + np.arange(steps + 1)[:, None], order]
 
     def lags(self, random: np.random.Generator, count: int) -> np.ndarray:
         """Shifts in time that leave the attractor a solution, evenly spread over a lap."""

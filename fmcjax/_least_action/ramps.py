@@ -7,7 +7,6 @@ import numpy as np
 from fmcjax._least_action.extremal import Extremal
 from fmcjax._least_action.origin import Origin
 from fmcjax._least_action.scheme import BLOCK, MOST_STEPS, Path
-from fmcjax._noiseless import flow
 from fmcjax._problem import evaluation
 
 
@@ -44,9 +43,8 @@ def ramps(origin: Origin, end: np.ndarray, t_end: float | None) -> Iterator[Extr
 
 def _from_chaos(origin: Origin, end: np.ndarray, random: np.random.Generator) -> Iterator[Extremal]:
     """Stretches of the motion on a chaotic attractor that pass close to `end`, with a last jump to it."""
-    free = flow.trajectories(origin.system, origin.attractor.x, 0.0, 1.0, BLOCK)
-    nearest = np.argsort(origin.norm(free[-1] - end))
+    free = origin.histories(end, BLOCK - 1)
     for index in range(48):
-        x = free[:, nearest[index // 2] if index % 2 == 0 else random.integers(len(nearest))].copy()
+        x = free[:, index // 2 if index % 2 == 0 else random.integers(free.shape[1])].copy()
         x[-1 - index % 2 * random.integers(4) :] = end
         yield Extremal(Path.guess(np.arange(1.0 - BLOCK, 1), x, np.zeros((BLOCK - 1, origin.width)), 0.0), end)

@@ -53,6 +53,9 @@ class Path:
     def action(self) -> float:
         return self.h / 4 * float(np.sum(self.u**2))
 
+    def until(self, row: int) -> "Path":
+        return Path(self.t[: row + 1], self.x[: row + 1], self.u[:row], self.p[: row + 1], self.lag)
+
     def row_at(self, share: float) -> int:
         """The step by which `share` of the action has been spent."""
         spent = np.cumsum(np.sum(self.u**2, axis=1))
@@ -108,6 +111,11 @@ def follow(system: System, x: np.ndarray, t: np.ndarray, u: np.ndarray) -> np.nd
     for block in blocks(t, u):
         states.append(np.asarray(_follow(system, states[-1][-1], *block)))
     return np.concatenate(states)[: len(t)]
+
+
+def images(system: System, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """One iterate of a map from each of the states `x`, under the forces `u`."""
+    return np.asarray(_follow(system, x, np.zeros(1), np.ones(1), u[None]))[0]
 
 
 def pull_back(system: System, x: np.ndarray, t: np.ndarray, u: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from fmcjax._least_action import limits
 from fmcjax._least_action.basin import Basin, Edge
 from fmcjax._least_action.extremal import FULL, ROUGH, UNREACHED, Extremal, relax
+from fmcjax._least_action.flood import rivals
 from fmcjax._least_action.origin import COARSEST, Origin
 from fmcjax._least_action.pushes import cheapened, random_pushes
 from fmcjax._least_action.ramps import ramps
@@ -14,6 +15,7 @@ from fmcjax._least_action.scheme import MOST_STEPS, Path
 
 _UNANIMOUS = 8  # If this many guesses all lead to one action, the rest are not tried.
 _FINALISTS = 4
+_FLOODS = 2  # The search of a map ends when this many have saved less than a tenth.
 
 
 def least_action(origin: Origin, end: np.ndarray | None, t_end: float | None) -> Extremal:
@@ -21,7 +23,8 @@ def least_action(origin: Origin, end: np.ndarray | None, t_end: float | None) ->
     if t_end is not None and origin.period is not None:
         t_end %= origin.period
     guesses = _escapes(origin, t_end or 0.0) if end is None else ramps(origin, end, t_end)
-    return best_of(origin, guesses, t_end)
+    found = best_of(origin, guesses, t_end)
+    return _by_best_itinerary(origin, found) if origin.is_map else found
 
 
 def best_of(origin: Origin, guesses: Iterable[Extremal], t_end: float | None) -> Extremal:
@@ -55,6 +58,16 @@ def best_of(origin: Origin, guesses: Iterable[Extremal], t_end: float | None) ->
     if best.across is None or Basin(origin, best.path.h).ends_at(Edge(best.end, best.across), best.path.t[-1]):
         return best
     return best.doubted("the motion near the boundary is too slow to tell which states return; give end")
+
+
+def _by_best_itinerary(origin: Origin, found: Extremal) -> Extremal:
+    """The path of a map, or a cheaper one that a flood finds. The lower the flood, the finer its cells."""
+    random, fruitless = np.random.default_rng(0), 0
+    while fruitless < _FLOODS and found.action > origin.negligible_action and found.doubt != UNREACHED:
+        before, guesses = found.action, rivals(origin, found, random)
+        found = _contenders(origin, [found, best_of(origin, guesses, None)], 0.0)[0] if guesses else found
+        fruitless += found.action > 0.9 * before
+    return found
 
 
 def _contenders(origin: Origin, candidates: list[Extremal], margin: float) -> list[Extremal]:
@@ -96,7 +109,7 @@ def _escapes(origin: Origin, phase: float) -> list[Extremal]:
         real = [pushes for pushes in batches if pushes and any(_is_resolved(origin, p) for p, _ in pushes.guesses())]
         pushed = sorted((guess for pushes in real for guess in cheapened(pushes).guesses()), key=lambda g: g[0].action)
         if pushed and _is_resolved(origin, pushed[0][0]):
-            guesses = [continued(origin, path, edge, phase) for path, edge in _varied(origin, pushed)]
+            guesses = [limits.continued(origin, path, edge, phase) for path, edge in _varied(origin, pushed)]
             if any(guesses):
                 return [guess for guess in guesses if guess is not None]
         # What escaped may have been only the integrator, where the time step was too long for it.
@@ -107,17 +120,6 @@ def _escapes(origin: Origin, phase: float) -> list[Extremal]:
         f"No way out of the basin of {origin.attractor} was found: after every force that was tried, the system "
         "returned. If it is the only attractor, give end for the path to a point."
     )
-
-
-def continued(origin: Origin, path: Path, edge: Edge, phase: float) -> Extremal | None:
-    """A guess that has reached the boundary, taken along it until the drive is at `phase`."""
-    guess = limits.along_boundary(origin, Extremal(path, *edge), 8 * origin.relaxation_time + (origin.period or 0.0))
-    if guess is None or origin.period is None:
-        return guess
-    path = guess.path
-    keep = len(path.u) - round((path.t[-1] - phase) / path.h) % origin.steps(0.0, path.h)
-    trimmed = Path.guess(path.t[: keep + 1], path.x[: keep + 1], path.u[:keep], path.lag)
-    return Extremal(trimmed, trimmed.x[-1], guess.across)
 
 
 def _varied(origin: Origin, pushed: list[tuple[Path, Edge]]) -> list[tuple[Path, Edge]]:
