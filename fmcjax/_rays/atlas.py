@@ -10,10 +10,11 @@ from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import System
 from fmcjax._rays import rings
 from fmcjax._rays.boundary import Gate, find_gates
-from fmcjax._rays.front import Survey, sweep
+from fmcjax._rays.front import sweep
 from fmcjax._rays.invariant_sets import Cycle, Landmarks, Saddle, close_cycle, find_saddles
 from fmcjax._rays.mesh import Mesh
 from fmcjax._rays.plane import Plane
+from fmcjax._rays.survey import Survey
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

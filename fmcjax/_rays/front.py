@@ -4,11 +4,11 @@ A new ray starts between two others, on the cubic that their tangents give. Shoo
 would run out of digits, since neighbours part exponentially.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from fmcjax._rays import hamilton
 from fmcjax._rays.hamilton import ACTION, DEPARTURE, STEPS, TIME, WEIGHT, P, Q
@@ -16,13 +16,13 @@ from fmcjax._rays.invariant_sets import REACH, Landmarks, Saddle
 from fmcjax._rays.mesh import Mesh, Vertices, join, take
 from fmcjax._rays.plane import Plane, cross, norm, normal
 from fmcjax._rays.rings import Ring
+from fmcjax._rays.survey import Survey
 
 COASTING = 1e-4  # A ray with less than this fraction of its momentum left has come to the top of a barrier.
 MOST_VERTICES = 4_000_000
 _MOST_ROUNDS = 10_000
 _ROUNDS_PER_SURVEY = 10
-_NODES = 48
-_MARGIN = 1.5  # Sheets up to this multiple of the least action are kept, since at finite D they can still matter.
+_CROWDED = 0.5  # A ray is dropped if the gap that it leaves is this far from needing another.
 _ABSORBING = 0.01  # A ray ends this close to another attractor.
 
 
@@ -39,35 +39,6 @@ class _Front(NamedTuple):
     parents: np.ndarray
 
 
-class Survey:
-    """The least action so far on a coarse lattice. It tells which rays are hopeless, and when nothing more changes."""
-
-    def __init__(self, plane: Plane, saddles: Sequence[Saddle]) -> None:
-        side = (np.arange(_NODES) + 0.5) / _NODES
-        self._plane, self._nodes = plane, np.stack(np.meshgrid(side, side, indexing="ij"), axis=-1).reshape(-1, 2)
-        self._least = np.full(_NODES**2, np.inf)
-        self._ceiling, self._ceiling_outside = self._least.reshape(_NODES, _NODES).copy(), np.inf
-        self._saddles_inside = not any(plane.overshoot(saddle.q).any() for saddle in saddles)
-
-    def improve(self, mesh: Mesh) -> bool:
-        sheets = mesh.sheets(self._nodes)
-        improved = np.any(sheets.values.action * (1 + 5e-6) < self._least[sheets.point])
-        growing = np.isinf(self._least[sheets.point]).any()
-        np.fmin.at(self._least, sheets.point, sheets.values.action)
-        covered = self._least[np.isfinite(self._least)]
-        # A ray outside the grid matters if it can come back as the least, or may end on a saddle there.
-        settled = self._saddles_inside and covered.size > _NODES and not growing
-        self._ceiling_outside = covered.max() if settled else np.inf
-        modes = ["wrap" if wraps else "nearest" for wraps in self._plane.wraps]
-        self._ceiling = ndimage.maximum_filter(self._least.reshape(_NODES, _NODES), 5, mode=modes)
-        return bool(improved)
-
-    def rules_out(self, q: np.ndarray, action: np.ndarray) -> np.ndarray:
-        node = np.floor(q * _NODES).astype(int) % _NODES
-        outside = self._plane.overshoot(q).any(axis=1)
-        return action > _MARGIN * np.where(outside, self._ceiling_outside, self._ceiling[tuple(node.T)])
-
-
 def sweep(
     plane: Plane, rings: Sequence[Ring], saddles: Sequence[Saddle], sinks: Landmarks, survey: Survey
 ) -> tuple[Mesh, bool]:
@@ -78,9 +49,12 @@ def sweep(
     # The momentum is zero all the way down from a saddle, and resolving each decade of it would take hundreds of rays.
     # There the saddle's action, per length of the grid, sets the scale.
     saddle, least_momentum = rings[0].saddle, rings[0].centre_action
+    coarseness = functools.partial(_coarseness, plane, saddles, least_momentum)
     for round_ in range(1, _MOST_ROUNDS + 1):
-        front, added = _refine(front, _too_wide(plane, front, saddles, least_momentum))
+        left = np.flatnonzero(np.isfinite(front.log_gap))
+        front, added = _refine(front, left[coarseness(front, left, left + 1, front.log_gap[left]) > 1])
         front, piece = _step(plane, front, added, count)
+        front, piece = _thinned(front, piece, coarseness)
         pieces.append(piece)
         count += len(piece.parents)
         front = _prune(front._replace(spent=front.spent | _is_over(plane, front, saddles, sinks, survey)))
@@ -180,16 +154,23 @@ def _observe(
     return vertices, peak[-1]
 
 
-def _end_tangents(front: _Front, left: np.ndarray) -> list[np.ndarray]:
-    """The derivatives at both ends of the gaps that follow the rays `left`, taking each gap as one unit."""
-    return [front.tangent[i] * np.exp(front.log_length[i] + front.log_gap[left])[:, None] for i in (left, left + 1)]
+def _end_tangents(front: _Front, left: np.ndarray, right: np.ndarray, log_gap: np.ndarray) -> list[np.ndarray]:
+    """The derivatives at both ends of gaps, taking each gap as one unit."""
+    return [front.tangent[i] * np.exp(front.log_length[i] + log_gap)[:, None] for i in (left, right)]
 
 
-def _too_wide(plane: Plane, front: _Front, saddles: Sequence[Saddle], least_momentum: float) -> np.ndarray:
-    """The rays that are too far from the next, or between which the front bends too much."""
-    left = np.flatnonzero(np.isfinite(front.log_gap))
-    chord, middle = front.y[left + 1] - front.y[left], (front.y[left + 1] + front.y[left]) / 2
-    bend = np.maximum(*(np.abs(end - chord) for end in _end_tangents(front, left)))
+def _coarseness(
+    plane: Plane,
+    saddles: Sequence[Saddle],
+    least_momentum: float,
+    front: _Front,
+    left: np.ndarray,
+    right: np.ndarray,
+    log_gap: np.ndarray,
+) -> np.ndarray:
+    """Above 1 for pairs of rays that are too far apart, or between which the front bends too much."""
+    chord, middle = front.y[right] - front.y[left], (front.y[right] + front.y[left]) / 2
+    bend = np.maximum(*(np.abs(end - chord) for end in _end_tangents(front, left, right, log_gap)))
     length = hamilton.spacing(plane, middle[:, Q])
     tolerance = np.clip(8 * length, 0.15, 0.5)  # In momentum. Like the length, it is slacker outside the grid.
     for saddle in saddles:
@@ -198,13 +179,13 @@ def _too_wide(plane: Plane, front: _Front, saddles: Sequence[Saddle], least_mome
     momentum = tolerance * np.maximum(norm(middle[:, P]), floor)
     width, curvature = (np.maximum(norm(v[:, Q]) / length, norm(v[:, P]) / momentum) for v in (chord, bend))
     # At a kink of the drift the bend never eases, so it splits only gaps that are not already tiny.
-    return left[(width > 1) | ((curvature > 0.06) & (width > 0.01))]
+    return np.maximum(width, np.minimum(curvature / 0.06, width / 0.01))
 
 
 def _refine(front: _Front, left: np.ndarray) -> tuple[_Front, np.ndarray]:
     """The front with a ray added after each of `left`, and the places of the new rays."""
     a, b = take(front, left), take(front, left + 1)
-    start, end = _end_tangents(front, left)
+    start, end = _end_tangents(front, left, left + 1, a.log_gap)
     log_gap = front.log_gap.copy()
     log_gap[left] -= np.log(2)
     new = _Front(
@@ -221,6 +202,19 @@ def _refine(front: _Front, left: np.ndarray) -> tuple[_Front, np.ndarray]:
     )
     order = np.insert(np.arange(len(log_gap)), left + 1, len(log_gap) + np.arange(len(left)))
     return take(join([front._replace(log_gap=log_gap), new]), order), left + 1 + np.arange(len(left))
+
+
+def _thinned(front: _Front, piece: Mesh, coarseness: Callable[..., np.ndarray]) -> tuple[_Front, Mesh]:
+    """Drop rays that have crowded together, as they do along the fast direction of a stiff model."""
+    middle = np.arange(1, len(front.y) - 1, 2)
+    middle = middle[~(front.spent[middle - 1] | front.spent[middle] | front.spent[middle + 1])]
+    merged = np.logaddexp(front.log_gap[middle - 1], front.log_gap[middle])
+    crowded = coarseness(front, middle - 1, middle + 1, merged) < _CROWDED
+    log_gap, dropped = front.log_gap.copy(), middle[crowded]
+    log_gap[dropped - 1] = merged[crowded]
+    slivers = STEPS * len(front.y) + dropped[:, None] + np.array([-1, 1, 0])
+    piece = Mesh(piece.plane, piece.vertices, piece.parents, np.concatenate([piece.triangles, slivers]))
+    return take(front._replace(log_gap=log_gap), np.delete(np.arange(len(log_gap)), dropped)), piece
 
 
 def _is_over(plane: Plane, front: _Front, saddles: Sequence[Saddle], sinks: Landmarks, survey: Survey) -> np.ndarray:

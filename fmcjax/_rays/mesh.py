@@ -119,13 +119,13 @@ class Mesh:
         # Averaged over the corners, half the Taylor slope is exact for a quadratic, and the correction for a cubic.
         # The correction needs the Hessian, which diverges at a caustic, so it is held to the size that it should have.
         correction = np.sum(weights * (slope + quadratic(corners.hessian, offsets)), axis=1) / 6
-        limit = _residual(corners)
+        limit = np.abs(_misses(corners)[0]).max(axis=1)
         action = values.action + np.sum(weights * slope, axis=1) / 2 + np.clip(np.nan_to_num(correction), -limit, limit)
         return values._replace(action=action)
 
     def residual(self, triangle: np.ndarray) -> np.ndarray:
-        """By how much `dS = p·dq` fails along the edges of triangles: ten times the error of a quadratic in them."""
-        return _residual(take(self.vertices, self.triangles[triangle]))
+        """By how much `dS = p·dq` fails along the edges of triangles, by the better of the two rules."""
+        return np.fmin(*np.abs(_misses(take(self.vertices, self.triangles[triangle])))).max(axis=1)
 
     def rays_to(self, triangle: np.ndarray, weights: np.ndarray) -> list[Vertices]:
         """The rays that end at points in triangles, each as a blend of the rays on either side of it."""
@@ -168,11 +168,11 @@ class Mesh:
         return first * _BINS + second
 
 
-def _residual(corners: Vertices) -> np.ndarray:
-    q, p, action = corners[:3]
-    edges = ((0, 1), (1, 2), (2, 0))
-    misses = [action[:, j] - action[:, i] - dot(p[:, i] + p[:, j], q[:, j] - q[:, i]) / 2 for i, j in edges]
-    return np.abs(misses).max(axis=0)
+def _misses(corners: Vertices) -> tuple[np.ndarray, np.ndarray]:
+    """What `∫ p·dq` misses `dS` by on each edge: by the trapezoid, and with the Hessians, which fail at a caustic."""
+    dq, dp, dS, dH = (np.roll(c, -1, axis=1) - c for c in (corners.q, corners.p, corners.action, corners.hessian))
+    trapezoid = dS - dot(corners.p + dp / 2, dq)
+    return trapezoid, trapezoid + quadratic(dH, dq) / 12
 
 
 def _ranges(starts: np.ndarray | int, counts: np.ndarray) -> np.ndarray:
