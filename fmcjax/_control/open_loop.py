@@ -38,6 +38,7 @@ class Control:
         start: The state on the attractor at `t[0]`.
         energy: `½ ∫ u² dt`, or for a map `½ Σ u²`. The least possible is twice the action.
         converged: Whether the force was seen to work, for an energy within 2% of twice the action.
+        messages: Why it was not.
 
     >>> import fmcjax as fmc
     >>> force = fmc.control.from_theory(fmc.models.double_well(), end=[-0.5])
@@ -50,6 +51,7 @@ class Control:
     start: np.ndarray
     energy: float
     converged: bool
+    messages: tuple[str, ...] = ()
 
     def __call__(self, t: AnyArray | float) -> jax.Array:
         """The force at `t`, of shape `(*t.shape, m)`. It works under `jit`."""
@@ -78,9 +80,10 @@ def proved(origin: Origin, found: Extremal, t_end: float | None) -> Control:
     energy = float(np.diff(control.t) @ np.sum(scheme.coefficients(origin.system, control.u) ** 2, axis=1)) / 2
     if not doubt and abs(energy / 2 - found.action) > 0.02 * found.action + origin.negligible_action:
         doubt = f"it needs an energy of {energy:.4g}, where twice the action is {2 * found.action:.4g}"
-    if doubt := found.doubt or doubt:
-        warn(f"The control did not converge: {doubt}.")
-    return dataclasses.replace(control, energy=energy, converged=not doubt)
+    messages = (f"The control did not converge: {found.doubt or doubt}.",) if found.doubt or doubt else ()
+    for message in messages:
+        warn(message)
+    return dataclasses.replace(control, energy=energy, converged=not messages, messages=messages)
 
 
 def _along(origin: Origin, found: Extremal, t_end: float | None) -> Control:

@@ -48,11 +48,12 @@ class _Job:
         origin, end, t_end = prepared(request)
         with np.errstate(all="ignore"):  # Guesses that run away are part of the search.
             found = least_action(origin, end, t_end)
-        if found.doubt:
-            warn(f"The optimal path did not converge: {found.doubt}.")
+        path = described(origin, found, t_end)
+        for message in path.messages:
+            warn(message)
         slopes = gradient(request, origin, found) if with_gradient else []
         wanted = [slope for slope, leaf in zip(slopes, self.leaves, strict=with_gradient) if leaf is None]
-        return described(origin, found, t_end), wanted
+        return path, wanted
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -97,12 +98,13 @@ def _evaluate(job: _Job, with_gradient: bool, values: list[Array]) -> tuple[Opti
     with jax.core.eval_context(), float64_on_host():  # Concrete numbers are solved at once, even inside a trace.
         path, slopes = job.run(job.request([np.asarray(value) for value in values]), with_gradient)
     arrays, slopes = jax.tree.map(lambda array: jax.device_put(np.asarray(array, job.dtype)), (path, slopes))
-    return dataclasses.replace(arrays, converged=jnp.asarray(path.converged) if values else path.converged), slopes
+    converged = jnp.asarray(path.converged) if values else path.converged
+    return dataclasses.replace(arrays, converged=converged, messages=path.messages), slopes
 
 
 def _call_back(job: _Job, with_gradient: bool, values: list[Array]) -> tuple[OptimalPath, list[Array]]:
     """Numbers cross as bytes, since the thread that runs a callback may have 64-bit types switched off."""
-    system = job.request(values).system
+    system, device = job.request(values).system, rewrap.private_device()
     nothing = functools.partial(np.full, fill_value=np.nan, dtype=job.dtype)
     states = nothing((SAMPLES, system.dim))
     failed = OptimalPath(
@@ -120,7 +122,7 @@ def _call_back(job: _Job, with_gradient: bool, values: list[Array]) -> tuple[Opt
         pairs = zip(raw, layout, strict=True)
         request = job.request([np.frombuffer(np.array(b), dtype).reshape(shape) for b, (dtype, shape) in pairs])
         try:
-            with float64_on_host(), jax.default_device(rewrap.private_device()):
+            with float64_on_host(), jax.default_device(device):
                 path, slopes = job.run(request._replace(system=rewrap.pinned(request.system)), with_gradient)
             result = (_resampled(path, is_map), slopes)
         except ValueError as error:

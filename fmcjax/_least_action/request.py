@@ -63,7 +63,10 @@ def described(origin: Origin, found: Extremal, t_end: float | None) -> OptimalPa
         control = np.concatenate([_control(origin.system, t, x, p) for t, _, x, p in nodes])[: len(path.t)]
     t = path.t - path.t[-1] + arrival
     action = np.nan if found.doubt == UNREACHED else found.action
-    return OptimalPath(action=action, t=t, x=path.x, momentum=path.p, control=control, converged=not found.doubt)
+    messages = (f"The optimal path did not converge: {found.doubt}.",) if found.doubt else ()
+    return OptimalPath(
+        action=action, t=t, x=path.x, momentum=path.p, control=control, converged=not messages, messages=messages
+    )
 
 
 @jax.jit

@@ -3,12 +3,12 @@
 import copy
 import dataclasses
 import functools
+import importlib
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxlib import xla_client
 
 from fmcjax._problem.model import Map, System
 from fmcjax._support.checks import is_traced
@@ -41,8 +41,13 @@ def private_device() -> jax.Device:
     A callback can occupy every worker of the CPU that called it. Any program that it then sent to the same CPU would
     wait for ever. Programs on this one contain no callbacks, so they always finish.
     """
-    client: Any = xla_client.make_cpu_client(asynchronous=False)
-    return client.local_devices()[0]
+    try:  # JAX has no public way to make one.
+        return importlib.import_module("jaxlib.xla_client").make_cpu_client(asynchronous=False).local_devices()[0]
+    except (ImportError, AttributeError, TypeError) as error:
+        raise RuntimeError(
+            f"optimal_path cannot run under jit or vmap with JAX {jax.__version__}, whose jaxlib.xla_client no longer "
+            "makes the CPU client that it needs. Call it outside them, where jax.grad still works."
+        ) from error
 
 
 @dataclasses.dataclass(frozen=True)

@@ -99,7 +99,7 @@ def _is_resolved(origin: Origin, path: Path) -> bool:
 
 def _escapes(origin: Origin, phase: float) -> list[Extremal]:
     """The cheapest pushes to each part of the boundary, continued along it."""
-    random, h = np.random.default_rng(0), origin.time_step()
+    random, h, pushed = np.random.default_rng(0), origin.time_step(), []
     for _ in range(4):
         basin = Basin(origin, h)
         # Where a chaotic attractor is left matters, so it needs many more starts.
@@ -116,9 +116,17 @@ def _escapes(origin: Origin, phase: float) -> list[Extremal]:
         h /= 3
         if origin.is_map or 30 * origin.relaxation_time > MOST_STEPS * h:
             break
+    if pushed and _is_resolved(origin, pushed[0][0]):
+        raise ValueError(
+            f"A force of action {pushed[0][0].action:.4g} takes the system out of the basin of {origin.attractor}, but "
+            "the boundary could not be followed to the least. Give an end beyond it, or use simulate for the rate."
+        )
+    laps = round(origin.lap / origin.period) if origin.period else 1
     raise ValueError(
         f"No way out of the basin of {origin.attractor} was found: after every force that was tried, the system "
         "returned. If it is the only attractor, give end for the path to a point."
+        + (laps > 1)
+        * f" It repeats after {laps} periods: with period={origin.lap:.7g}, a slip of its phase is an escape."
     )
 
 

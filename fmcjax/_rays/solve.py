@@ -151,17 +151,19 @@ class HamiltonianSolution:
         D = _zero_or_positive(D)
         if not self._atlas.exits:
             raise ValueError(
-                "The rays meet no boundary of the basin, so there is no escape path. Widen the grid, or use "
-                "optimal_path(model, end) for the path to a point."
+                "The rays meet no boundary of the basin, so there is no escape path. If there is one further out, "
+                "widen the grid. For the path to a point, use optimal_path(model, end)."
             )
         ray, action, on_caustic = escaping_ray(self._atlas, D)
+        messages = self.messages
         if on_caustic:
-            warn(
+            messages += (
                 f"At D = {D:.3g} the least modified action on the boundary lies on a caustic, where the theory fails. "
-                "Take a smaller D, or use the paths that simulate gives."
+                "Take a smaller D, or use the paths that simulate gives.",
             )
+            warn(messages[-1])
         fields = {name: _on_device(value) for name, value in in_model_terms(self._atlas.plane, ray).items()}
-        return OptimalPath(action=_on_device(action), converged=self.converged and not on_caustic, **fields)
+        return OptimalPath(action=_on_device(action), converged=not messages, messages=messages, **fields)
 
     @functools.cached_property
     @_quietly

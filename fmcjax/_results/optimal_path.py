@@ -1,6 +1,7 @@
 """A solution of Hamilton's equations that leaves the attractor."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -9,7 +10,12 @@ from fmcjax._support.checks import is_traced
 from fmcjax._support.types import AnyArray, Scalar
 
 
-@jax.tree_util.register_dataclass
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["action", "t", "x", "momentum", "control", "converged"],
+    meta_fields=[],
+    drop_fields=["messages"],
+)
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class OptimalPath:
     """The most probable way to make a large fluctuation. It is a pytree.
@@ -22,6 +28,7 @@ class OptimalPath:
         control: The force `u = 2 σᵀ p` in `ẋ = b + σ u`, shape `(n, m)`. For a map, `x[k + 1]` is the image of
             `x[k]` plus `σ control[k]`, and the last row is zero.
         converged: Whether the path can be trusted. If not, a warning has said why.
+        messages: The warnings. They are no part of the pytree, so they are empty under JAX's transformations.
 
     >>> import fmcjax as fmc
     >>> path = fmc.optimal_path(fmc.models.double_well(), end=[-0.5])
@@ -35,6 +42,7 @@ class OptimalPath:
     momentum: AnyArray
     control: AnyArray
     converged: bool | AnyArray
+    messages: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         single = np.shape(self.action) == () and not is_traced(self) and hasattr(self.x, "shape")

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import fmcjax as fmc
+from fmcjax._least_action import rewrap
 from fmcjax._support.precision import x64
 
 models = fmc.models
@@ -168,6 +169,14 @@ def test_new_values_compile_nothing(wrap, caplog):
         assert "Compiling" in caplog.text
     finally:
         jax.config.update("jax_log_compiles", previous)
+
+
+def test_a_change_in_jaxlib_breaks_only_jit(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jaxlib.xla_client", None)
+    monkeypatch.setattr(rewrap, "private_device", rewrap.private_device.__wrapped__)
+    assert jax.grad(lambda tilt: well_path(tilt).action)(0.0) == pytest.approx(-0.5, rel=1e-4)
+    with pytest.raises(RuntimeError, match="Call it outside them"):
+        jax.jit(lambda tilt: well_path(tilt).action)(0.0)
 
 
 CROWDED = """

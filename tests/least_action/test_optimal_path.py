@@ -1,5 +1,7 @@
 """Least actions of flows, against closed forms and the results of ray shooting."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -219,6 +221,14 @@ def test_an_end_that_the_noise_cannot_reach_is_not_converged():
         path = fmc.optimal_path(model, [-0.8, 0.2])
     assert not path.converged
     assert np.isnan(path.action)
+    assert "no path was found that arrives" in path.messages[0]
+
+
+def test_messages_are_no_part_of_the_tree():
+    sound = fmc.optimal_path(models.double_well(), [-0.5])
+    doubted = dataclasses.replace(sound, messages=("A doubt.",))
+    assert jax.tree.structure(doubted) == jax.tree.structure(sound)
+    assert sound.messages == jax.jit(lambda path: path)(doubted).messages == ()
 
 
 @pytest.mark.parametrize(

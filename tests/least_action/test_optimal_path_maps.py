@@ -2,8 +2,10 @@
 
 import functools
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 import fmcjax as fmc
@@ -47,3 +49,34 @@ def test_paths_to_a_point(r, end):
     path = fmc.optimal_path(fmc.Map(logistic, [0.4], r), [end])
     assert path.converged
     assert path.action == pytest.approx(least_actions(r)[round(2000 * end)], abs=1e-6)
+
+
+def henon(x, a):
+    return jnp.array([a - x[0] ** 2 + 0.3 * x[1], x[0]])
+
+
+def least_action_out_of_henon(a, cells=500, choices=41):
+    """Over sequences of cells of the first component, each pair of which is a state. Cells cost a few per cent too much."""
+    x, width = np.linspace(-2.2, 2.2, cells, retstep=True)
+    images = (a - x[:, None] ** 2 + 0.3 * x).reshape(-1, 1)
+    landed = np.rint((images - x[0]) / width).astype(int) + np.arange(choices) - choices // 2
+    costs, outside = (x[0] + width * landed - images) ** 2 / 4 + 1e-12, cells**2
+    targets = np.where((landed >= 0) & (landed < cells), landed * cells + np.arange(outside)[:, None] // cells, outside)
+    starts = choices * np.minimum(np.arange(outside + 2), outside)
+    orbit = [0.0, 0.0]
+    for _ in range(3000):
+        orbit.append(a - orbit[-1] ** 2 + 0.3 * orbit[-2])
+    index = np.rint((np.array(orbit[2000:]) - x[0]) / width).astype(int)
+    graph = sparse.csr_array((costs.ravel(), targets.ravel(), starts), shape=(outside + 1,) * 2)
+    return dijkstra(graph, indices=np.unique(index[1:] * cells + index[:-1]), min_only=True)[outside]
+
+
+@pytest.mark.parametrize(
+    ("a", "start"),
+    [(1.3, 0.1), *(pytest.param(*case, marks=slow) for case in [(1.3, 0.0), (1.24, 0.0), (1.06, 0.0)])],
+)
+def test_escape_through_chaos_takes_the_best_itinerary(a, start):
+    """At 1.3 and 1.24 the attractor is an orbit of period 7, surrounded by transient chaos."""
+    path = fmc.optimal_path(fmc.Map(henon, [start, start], a, noise=[1.0, 0.0]))
+    assert path.converged
+    assert 0.93 < path.action / least_action_out_of_henon(a) < 1.001
