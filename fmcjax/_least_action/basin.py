@@ -10,6 +10,8 @@ from fmcjax._noiseless import flow
 from fmcjax._noiseless.settling import Legs, returned
 
 _RETURNED = 1e-4  # Of the farthest that the motion has been.
+_ROUGHLY_RETURNED = 2e-2  # Where the steps change a conserved quantity a little, or a family is known at samples.
+_BESIDE = 0.15
 _BRACKET = 1e-10  # Two states this close, relative to the excursion, stand for a point of the boundary ...
 _PARTED = 1e-5  # ... until they are this far apart.
 _CHAOTIC = 1e4  # Neighbours that part by this factor in 20 relaxation times have not settled.
@@ -28,6 +30,8 @@ class Basin:
 
     def __init__(self, origin: Origin, h: float) -> None:
         self.origin, self.h = origin, h
+        is_rough = origin.conserved or (origin.family and origin.family.is_curved)
+        self._returned = _ROUGHLY_RETURNED if is_rough else _RETURNED
         self._patience = self._least_patience = 1 + int(np.ceil(20 * origin.relaxation_time / h / BLOCK))  # In blocks.
         self._most_patience = max(30 * self._patience, 256 * origin.is_map)
         # The attractor is known only at samples, and moves a little with the time step.
@@ -56,7 +60,7 @@ class Basin:
         def distance(states: np.ndarray, start: float) -> np.ndarray:
             return self.origin.distance(states, start + self.h * np.arange(_STRIDE, BLOCK + 1, _STRIDE)).min(axis=0)
 
-        near = self._blur + _RETURNED * np.where(np.isfinite(excursion), excursion, 0.0)
+        near = self._blur + self._returned * np.where(np.isfinite(excursion), excursion, 0.0)
         arrival, waited, wait = np.zeros(len(x), int), 0, self._patience
         while wait > waited and not arrival.all():
             leg = returned(blocks(waited, wait), distance, np.where(arrival > 0, np.inf, near))
@@ -116,10 +120,16 @@ class Basin:
         size = self.origin.norm(edge.across)
         finest = max(_BRACKET, 1e-14 * self.origin.norm(edge.x) / size)
         ladder = np.geomspace(_PARTED / 10, 0.7, BATCH // 2)
-        offsets = np.concatenate([-ladder[::-1], ladder])
+        offsets, excursion = np.concatenate([-ladder[::-1], ladder]), size
+        if self.origin.conserved:
+            # A straight line leaves a sphere, and its states return only to beside the attractor. Where they cease to
+            # count as having returned there is no true boundary.
+            excursion = size * _BESIDE / self._returned
+            if self.origin.distance(edge.x[None, None], np.array([t])).item() < 1.5 * _BESIDE * size:
+                return None
         while True:
             states = edge.x + offsets[:, None] * edge.across
-            inside = self.holds(states, t, size)
+            inside = self.holds(states, t, excursion)
             crossings = np.flatnonzero(inside[1:] != inside[:-1])
             if len(crossings) == 0:
                 return None

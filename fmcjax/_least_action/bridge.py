@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -145,5 +145,5 @@ def _resampled(path: OptimalPath, is_map: bool) -> OptimalPath:
     def sampled(array: np.ndarray) -> np.ndarray:
         return np.apply_along_axis(lambda column: np.interp(rows, np.arange(last + 1), column), 0, array)
 
-    fields = {name: sampled(getattr(path, name)) for name in ("t", "x", "momentum", "control")}
+    fields: dict[str, Any] = {name: sampled(getattr(path, name)) for name in ("t", "x", "momentum", "control")}
     return dataclasses.replace(path, **fields)

@@ -26,8 +26,14 @@ FULL = Effort(saving=1e-12, miss=1e-7, iterations=200, slack=1e-5)
 # Stiffnesses of the spring on the last state, in units of the action over the size of the path squared.
 _SOFTEST = 1e3
 _STIFFEST = 1e11
+_LOOSE = 10.0  # Across a conserved quantity, where the steps miss by a little whatever the force.
+_MOST_UNCONSERVED = 2e-3  # By how much `end` may differ in such a quantity, relative to the size of the path.
 
 UNREACHED = "no path was found that arrives, and the noise may be unable to take the system there"
+WALLED = (
+    "the cheapest way meets a wall, and the theory holds only while its paths keep off the walls. The action leaves "
+    "them out; use simulate"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,9 +57,10 @@ class Extremal:
 def relax(origin: Origin, guess: Extremal, effort: Effort) -> Extremal | None:
     """The local minimum next to a guess that need not obey the equation, or `None` if it cannot be followed."""
     path, end = guess.path, guess.end
-    scale = (path.action or float(np.min(origin.norm(end - origin.attractor.x)) ** 2 / 2)) + origin.negligible_action
+    away = origin.norm(origin.family.offset(end) if origin.family else end - origin.attractor.x)
+    scale = (path.action or float(np.min(away) ** 2 / 2)) + origin.negligible_action
     lengths = origin.lengths(path, scale)
-    spring = newton.Spring(end, _SOFTEST * scale / lengths**2, path.p[-1])
+    spring, force = newton.Spring(end, np.diag(_SOFTEST * scale / lengths**2), path.p[-1]), path.p[-1]
     quick = np.sqrt(origin.relaxation_time * path.h)
     steered = newton.steer(origin, path, spring, 10 * scale / lengths**2 / quick)
     if steered is None:
@@ -62,8 +69,12 @@ def relax(origin: Origin, guess: Extremal, effort: Effort) -> Extremal | None:
     path, stiffness, last_miss = steered, _SOFTEST, np.inf
     while True:
         weights = scale / lengths**2 / origin.relaxation_time
-        path, stationary = newton.descend(origin, path, spring, weights, effort.saving * scale, effort.iterations)
-        miss = np.max(np.abs(path.x[-1] - end) / lengths)
+        loose = newton.unsteerable(origin, path, lengths, weights, scale)
+        held = np.eye(len(end)) - loose
+        matrix = (stiffness * held + _LOOSE * loose) * scale / np.outer(lengths, lengths)
+        spring = newton.Spring(end, matrix, held @ (force * lengths) / lengths)
+        path, stationary = newton.descend(origin, path, spring, weights, scale, effort.saving, effort.iterations)
+        miss = np.max(np.abs(held @ ((path.x[-1] - end) / lengths)))
         # On the boundary the momentum vanishes, so the spring needs no help.
         arrived = miss <= (effort.miss if guess.across is None else 1e-2)
         rescaled = scale > 4 * (path.action + origin.negligible_action)
@@ -71,13 +82,20 @@ def relax(origin: Origin, guess: Extremal, effort: Effort) -> Extremal | None:
             break
         stiffness, last_miss = stiffness * (30 if miss > last_miss / 30 and not arrived else 1), miss
         scale = path.action + origin.negligible_action
-        lengths = origin.lengths(path, scale)
-        spring = newton.Spring(end, stiffness * scale / lengths**2, spring.momentum(path) * stationary)
+        lengths, force = origin.lengths(path, scale), spring.momentum(path) * stationary
 
-    found = Extremal(path, end, guess.across)
-    if not arrived:
+    unconserved = loose @ ((path.x[-1] - end) / lengths)
+    found = Extremal(path, end if guess.across is None else end + unconserved * lengths, guess.across)
+    if not arrived or (guess.across is None and np.abs(unconserved).max() > _MOST_UNCONSERVED):
         return found.doubted(UNREACHED)
+    if ends_on_a_wall(origin, found) or np.any(origin.beyond_walls(path.x[:-1]) > effort.miss * lengths):
+        return found.doubted(WALLED)
     return found if stationary else found.doubted("Newton's method found no minimum, as happens where b has a kink")
+
+
+def ends_on_a_wall(origin: Origin, found: Extremal) -> bool:
+    """Whether the motion along the boundary has run into a wall."""
+    return found.across is not None and bool(np.any(origin.beyond_walls(found.end) >= 0))
 
 
 def hamiltonian(origin: Origin, path: Path) -> float:

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from fmcjax._least_action.basin import Basin, Edge
-from fmcjax._least_action.extremal import FULL, Effort, Extremal, hamiltonian, relax
+from fmcjax._least_action.extremal import FULL, Effort, Extremal, ends_on_a_wall, hamiltonian, relax
 from fmcjax._least_action.origin import Origin
 from fmcjax._least_action.scheme import MOST_STEPS, Path
 
@@ -18,7 +18,7 @@ def lengthened(origin: Origin, found: Extremal, effort: Effort) -> Extremal:
     slack = effort.slack
     for _ in range(_ROUNDS):
         head, tail = _slack(origin, found)
-        if max(head, tail) <= slack:
+        if max(head, tail) <= slack or ends_on_a_wall(origin, found):
             return found
         guess: Extremal | None = found
         if head > slack:
@@ -137,8 +137,7 @@ def _started_earlier(origin: Origin, found: Extremal, duration: float) -> Extrem
     steps = int(np.ceil(duration / path.h))
     t = path.t[0] + path.h * np.arange(-steps, 0)
     u, p = (np.pad(array, ((steps, 0), (0, 0))) for array in (path.u, path.p))
-    before = origin.histories(path.x[0], steps)[:-1, 0] if origin.is_chaotic else origin.at(t + path.lag)
-    longer = Path(np.append(t, path.t), np.vstack([before, path.x]), u, p, path.lag)
+    longer = Path(np.append(t, path.t), np.vstack([origin.leading_to(path, t), path.x]), u, p, path.lag)
     return dataclasses.replace(found, path=longer)
 
 
@@ -146,5 +145,9 @@ def _slack(origin: Origin, found: Extremal) -> tuple[float, float]:
     """The momentum at the start, and at an end that is on the boundary."""
     if found.action <= origin.negligible_action:
         return 0.0, 0.0
-    work = np.abs(found.path.p * origin.lengths(found.path, found.action)).max(axis=1) / found.action
+    path = found.path
+    work = np.abs(path.p * origin.lengths(path, found.action)).max(axis=1) / found.action
+    if origin.conserved:  # The momentum across a conserved quantity stays, but exerts no force.
+        first = path.u[: origin.steps(origin.relaxation_time / 4, path.h)]
+        work[0] = np.abs(first).max() * np.sqrt(origin.relaxation_time / found.action)
     return work[0], 0.0 if found.across is None else work[-1]

@@ -24,12 +24,14 @@ _LEAST_DAMPING = 1e-9
 _MOST_DAMPING = 1e6
 _VALLEY_DAMPING = 1e-2
 _UNDAMPED = 1e-4  # Damping this weak only holds the path against sliding in time, which costs next to nothing.
+# A path that saves this little in so many steps is only sliding towards the middle of its horizon.
+_CREEP, _CREEPING_STEPS = 1e-8, 4
 
 _Value: TypeAlias = tuple[Array, Array]  # The gradient and the Hessian of the remaining cost.
 
 
 class Spring(NamedTuple):
-    """The cost `½ Σ stiffness · miss² − force · miss` on the last state: an augmented Lagrangian."""
+    """The cost `½ miss · stiffness miss − force · miss` on the last state: an augmented Lagrangian."""
 
     anchor: np.ndarray
     stiffness: np.ndarray
@@ -37,18 +39,19 @@ class Spring(NamedTuple):
 
     def cost(self, path: Path) -> float:
         miss = path.x[-1] - self.anchor
-        return path.action + float(np.sum((self.stiffness / 2 * miss - self.force) * miss))
+        return path.action + float((self.stiffness @ miss / 2 - self.force) @ miss)
 
     def momentum(self, path: Path) -> np.ndarray:
-        return self.force - self.stiffness * (path.x[-1] - self.anchor)
+        return self.force - self.stiffness @ (path.x[-1] - self.anchor)
 
 
 class _Policy(NamedTuple):
-    """The change of force `shift + gain · δx` at each step, and of the place where the path leaves a limit cycle."""
+    """The change of force `shift + gain · δx` at each step, and of where the path leaves a limit cycle or a family."""
 
     shift: np.ndarray
     gain: np.ndarray
     lag: float
+    slide: np.ndarray
     p: np.ndarray
     saving: float  # In the cost, as the quadratic model predicts it.
 
@@ -59,19 +62,38 @@ def steer(origin: Origin, guess: Path, spring: Spring, weights: np.ndarray) -> P
     return None if policy is None else _apply(origin, guess, policy, 1.0)
 
 
+def unsteerable(origin: Origin, path: Path, lengths: np.ndarray, weights: np.ndarray, scale: float) -> np.ndarray:
+    """The projector, in units of `lengths`, on the moves of the last state that would change a conserved quantity.
+
+    They are what remains of a nudge to the start, under feedback. A stiffer one would exploit the error of the steps.
+    """
+    dim = len(lengths)
+    if not origin.conserved:
+        return np.zeros((dim, dim))
+    spring = Spring(path.x[-1], np.diag(1e3 * scale / lengths**2), np.zeros(dim))
+    policy = _expand(origin, path, spring, weights, damping=1.0, descending=False)
+    nudges = 1e-6 * lengths * np.random.default_rng(0).standard_normal((origin.conserved + 2, dim))
+    nudged = [policy and _followed(origin, path, policy, 0.0, path.x[0] + nudge) for nudge in nudges]
+    moves = [(other.x[-1] - path.x[-1]) / lengths if other else np.zeros(dim) for other in nudged]
+    normals = np.linalg.svd(moves)[2][: origin.conserved]
+    return normals.T @ normals
+
+
 def descend(
-    origin: Origin, path: Path, spring: Spring, weights: np.ndarray, tolerance: float, iterations: int
+    origin: Origin, path: Path, spring: Spring, weights: np.ndarray, scale: float, saving: float, iterations: int
 ) -> tuple[Path, bool]:
-    """The nearest minimum of the spring's cost, and whether less than `tolerance` is left to save."""
-    damping = _UNDAMPED
+    """The nearest minimum of the spring's cost, and whether less than the share `saving` of `scale` is left to save."""
+    damping, tolerance, costs = _UNDAMPED, saving * scale, [np.inf] * _CREEPING_STEPS
     for _ in range(iterations):
         policy = _expand(origin, path, spring, weights, damping)
         if policy is None:
             damping *= 10
         else:
             path = dataclasses.replace(path, p=policy.p)
-            if policy.saving <= tolerance and damping <= _UNDAMPED:
-                return path, True
+            if damping <= _UNDAMPED:
+                costs.append(spring.cost(path))
+                if policy.saving <= tolerance or 0 < costs[-1 - _CREEPING_STEPS] - costs[-1] <= _CREEP * scale:
+                    return path, True
             for fraction in (1.0, 0.4, 0.1):
                 goal = spring.cost(path) - 0.1 * fraction * policy.saving
                 trial = _apply(origin, path, policy, fraction)
@@ -114,14 +136,14 @@ def _expand(
     origin: Origin, path: Path, spring: Spring, weights: np.ndarray, damping: float, descending: bool = True
 ) -> _Policy | None:
     """The backward sweep, or `None` if the damped second variation is not positive."""
-    value, parts = (-spring.momentum(path), np.diag(spring.stiffness)), []
+    value, parts = (-spring.momentum(path), spring.stiffness), []
     for block in reversed(list(scheme.blocks(path.t, path.x, path.u, path.x[1:]))):
-        value, part = jax.tree.map(np.asarray, _backward(origin.system, value, weights, damping, descending, *block))
+        value, part = jax.tree.map(np.asarray, _backward(origin.smooth, value, weights, damping, descending, *block))
         if not np.isfinite(value[1]).all():
             return None
         parts.append(part)
     shift, gain, p, savings = (np.concatenate(field[::-1])[: len(path.u)] for field in zip(*parts, strict=True))
-    lag, saving = 0.0, float(savings.sum())
+    lag, slide, saving = 0.0, np.zeros_like(value[0]), float(savings.sum())
     if origin.attractor.kind == "cycle" and descending:  # Leaving from another point of the cycle is free.
         velocity, acceleration = (origin.at(path.t[0] + path.lag, order) for order in (1, 2))
         slope = value[0] @ velocity
@@ -129,20 +151,36 @@ def _expand(
         if not curvature > 0:
             return None
         lag, saving = -slope / curvature, saving + slope**2 / curvature / 2
-    return _Policy(shift, gain, lag, np.vstack([p, spring.momentum(path)]), saving)
+    if origin.family and descending:
+        directions = origin.family.directions(path.x[0])
+        curvature = directions.T @ value[1] @ directions
+        if not np.linalg.eigvalsh(curvature)[0] > 0:
+            return None
+        slide = -directions @ np.linalg.solve(curvature, value[0] @ directions)
+        saving -= value[0] @ slide / 2
+    return _Policy(shift, gain, lag, slide, np.vstack([p, spring.momentum(path)]), saving)
 
 
 def _apply(origin: Origin, path: Path, policy: _Policy, fraction: float) -> Path | None:
     """The forward sweep, or `None` if it runs away."""
     lag = path.lag + fraction * policy.lag
-    states, forces = [(path.x[0] if origin.is_chaotic else origin.at(path.t[0] + lag))[None]], []
+    if origin.family:
+        start = origin.family.slid(path.x[0], fraction * policy.slide)
+    else:
+        start = path.x[0] if origin.is_chaotic else origin.at(path.t[0] + lag)
+    return _followed(origin, dataclasses.replace(path, lag=lag), policy, fraction, start)
+
+
+def _followed(origin: Origin, path: Path, policy: _Policy, fraction: float, start: np.ndarray) -> Path | None:
+    states, forces = [start[None]], []
     for block in scheme.blocks(path.t, path.x, path.u + fraction * policy.shift, policy.gain):
-        x, u = (np.asarray(array) for array in _forward(origin.system, states[-1][-1], *block))
+        x, u = (np.asarray(array) for array in _forward(origin.smooth, states[-1][-1], *block))
         if not (np.abs(x).max() < 1e100 and np.abs(u).max() < 1e100):
             return None
         states.append(x)
         forces.append(u)
-    return Path(path.t, np.concatenate(states)[: len(path.t)], np.concatenate(forces)[: len(path.u)], policy.p, lag)
+    x, u = np.concatenate(states)[: len(path.t)], np.concatenate(forces)[: len(path.u)]
+    return Path(path.t, x, u, policy.p, path.lag)
 
 
 @quick_jit

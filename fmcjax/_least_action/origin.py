@@ -5,6 +5,7 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
 from fmcjax._least_action import scheme
+from fmcjax._least_action.family import Family
 from fmcjax._least_action.scheme import Path
 from fmcjax._noiseless import flow
 from fmcjax._noiseless.attractor import SAMPLES, find_attractor
@@ -23,6 +24,7 @@ class Origin:
     def __init__(self, system: System) -> None:
         attractor = find_attractor(system, np.reshape(system.start, -1))
         self.system = system._bare()
+        self.smooth = flow.without_walls(self.system)  # For Newton's method, which needs derivatives.
         self.attractor, self.relaxation_time = attractor, attractor.relaxation_time
         self.is_map, self.is_chaotic = isinstance(system, Map), attractor.kind == "irregular"
         self.period = None if system.period is None else float(system.period)
@@ -32,7 +34,12 @@ class Origin:
         self.width = self.channels * (1 if self.is_map else 2)  # Of a row of `Path.u`.
         self._check()
         self._spread = np.where(attractor.spread > 1e-13 * attractor.spread.max(), attractor.spread, 0.0)
+        for row in np.abs([*attractor.conserved, *attractor.free]):
+            # These may have no spread, and yet move as far as the rest: round a sphere, or along a phase.
+            self._spread[row > 0.1 * row.max()] = self._spread.max()
         self.unit = np.where(self._spread > 0, self._spread, self._spread.max())
+        self.conserved = len(attractor.conserved)
+        self.family = Family(self.system, attractor, self.unit) if len(attractor.free) else None
         self._tree = KDTree(np.unique(attractor.x, axis=0) / self.unit)
         if self.lap and not self.is_map:
             closed = np.vstack([attractor.x, attractor.x[:1]])
@@ -45,7 +52,14 @@ class Origin:
         """The state on the attractor at times `t`. On a chaotic one, these are unrelated samples."""
         if self.lap and not self.is_map:
             return self._orbit(t, derivative)
-        return self.attractor.x.take(np.rint(np.mod(t, self.lap or SAMPLES)).astype(int), axis=0, mode="wrap")
+        x = self.attractor.x.take(np.rint(np.mod(t, self.lap or SAMPLES)).astype(int), axis=0, mode="wrap")
+        return x + self._carried(t)
+
+    def leading_to(self, path: Path, t: np.ndarray) -> np.ndarray:
+        """The states on the attractor at the times `t`, which are the last steps before the path starts."""
+        if self.is_chaotic:
+            return self.histories(path.x[0], len(t))[:-1, 0]
+        return path.x[0] + self._carried(t - path.t[0]) if self.family else self.at(t + path.lag)
 
     def histories(self, x: np.ndarray, steps: int) -> np.ndarray:
         """Stretches `(steps + 1, SAMPLES, dim)` of chaotic motion, in order of how near to `x` they end."""
@@ -67,12 +81,16 @@ class Origin:
 
     def norm(self, offset: np.ndarray) -> np.ndarray:
         """The length of an offset in standard deviations for D = 1. Its square is an action."""
+        if self.family and not self.family.is_curved:
+            offset = self.family.offset(self.attractor.x[0] + offset)
         return np.linalg.norm(offset / self.unit, axis=-1)
 
     def distance(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
         """From states `(times, batch, dim)` to the attractor, as a `norm`; infinite for those that ran away."""
         x = np.where(np.abs(x / self.unit) < 1e100, x, 1e100 * self.unit)
-        if self.period:
+        if self.family:
+            distance = np.linalg.norm(self.family.offset(x) / self.unit, axis=-1)
+        elif self.period:
             lags = self.period * np.arange(round(self.lap / self.period))
             distance = np.min([self.norm(x - self.at(t + lag)[:, None]) for lag in lags], axis=0)
         else:
@@ -81,8 +99,13 @@ class Origin:
 
     def lengths(self, path: Path, action: float) -> np.ndarray:
         """How far each component moves on such a path."""
-        lengths = np.maximum(np.ptp(path.x, axis=0), self._spread * np.sqrt(action))
+        lengths = np.maximum(np.ptp(path.x - self._carried(path.t), axis=0), self._spread * np.sqrt(action))
         return np.maximum(lengths, 1e-6 * lengths.max() * (self._spread == 0)) + 1e-8 * np.abs(path.x[0])
+
+    def beyond_walls(self, x: np.ndarray) -> np.ndarray:
+        """How far each component of the states `x` lies beyond a wall: zero on one, and negative inside."""
+        low, high = (-np.inf, np.inf) if self.system.bounds is None else np.transpose(self.system.bounds)
+        return np.maximum(low - x, x - high)
 
     def fastest_rate(self, x: np.ndarray, t: np.ndarray) -> float:
         """The largest modulus of an eigenvalue of `∂b/∂x` along a path. A map has no step to choose."""
@@ -99,6 +122,7 @@ class Origin:
         if self.is_map:
             return 1.0
         h = min(_STEP / max(rate, self.attractor.fastest_rate), (self.lap or np.inf) / 32)
+        h /= 2 if len(self.attractor.conserved) else 1  # Nothing mends what the steps fail to conserve.
         return h if self.period is None else self.period / max(32, 8 * np.ceil(self.period / h / 8))
 
     def steps(self, duration: float, h: float) -> int:
@@ -106,8 +130,15 @@ class Origin:
         tick = round((self.period or h) / h)
         return tick * max(1, int(np.ceil(duration / h / tick)))
 
+    def _carried(self, t: np.ndarray | float) -> np.ndarray:
+        return np.asarray(t)[..., None] * self.attractor.velocity
+
     def _check(self) -> None:
         attractor = self.attractor
+        if attractor.on_wall:
+            raise ValueError(
+                f"The theory holds only while its paths keep off the walls, but {attractor} lies on one. Use simulate."
+            )
         if self.is_chaotic and not self.is_map:
             raise ValueError(
                 f"The motion on {attractor} never repeats. Optimal paths of a flow need a fixed point or a periodic "

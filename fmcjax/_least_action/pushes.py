@@ -171,6 +171,8 @@ def _move(gradient: jax.Array, state: optax.OptState, shapes: jax.Array) -> tupl
 def _normalised(basin: Basin, u: np.ndarray) -> np.ndarray:
     if basin.origin.is_chaotic:
         u = _padded(u[::-1][:_KICKS], len(u))[::-1]
+    if basin.origin.conserved:  # A force that swings within a step would change such a quantity, and so never return.
+        u = u * (np.arange(u.shape[-1]) < basin.origin.channels)
     return np.nan_to_num(u / np.sqrt(basin.h / 4 * np.sum(u**2, axis=(0, 2)))[:, None], posinf=0, neginf=0)
 
 

@@ -16,7 +16,8 @@ def ramps(origin: Origin, end: np.ndarray, t_end: float | None) -> Iterator[Extr
     if origin.is_chaotic:
         yield from _from_chaos(origin, end, random)
         return
-    line = np.linspace(origin.at(0.0), end, evaluation.BATCH)
+    slide = origin.family.nearest(end) - origin.at(0.0) if origin.family else 0.0
+    line = np.linspace(origin.at(0.0) + slide, end, evaluation.BATCH)
     rate = origin.fastest_rate(line, np.linspace(0, origin.period or 0, evaluation.BATCH))
     if not np.isfinite(rate):
         rate = origin.fastest_rate(line[-1:], np.zeros(1))
@@ -35,7 +36,7 @@ def ramps(origin: Origin, end: np.ndarray, t_end: float | None) -> Iterator[Extr
         steps = int(np.ceil((8 * relaxation + rise + wait) / h))
         t = arrival + h * np.arange(-steps, 1)
         progress = np.sin(np.pi / 2 * np.clip((t - arrival + wait) / rise + 1, 0, 1))[:, None] ** 2
-        free = origin.at(t + lag)
+        free = origin.at(t + lag) + slide
         bend = origin.unit * origin.norm(end - free[-1]) * random.standard_normal(len(end)) / np.sqrt(len(end))
         x = free + progress * (end - free) + progress * (1 - progress) * bend * (2 if index % 4 else 0.1)
         yield Extremal(Path.guess(t, x, np.zeros((steps, origin.width)), lag), end)

@@ -49,7 +49,12 @@ def prepared(request: Request) -> tuple[Origin, np.ndarray | None, float | None]
         if value is not None and not np.isfinite(value).all():
             raise ValueError(f"{name} must be finite, got {value.tolist()}.")
     check_problem("optimal_path", system, None)
-    return Origin(system), None if end is None else np.asarray(end), None if t_end is None else float(t_end)
+    origin = Origin(system)
+    if end is not None and np.any(
+        origin.beyond_walls(np.asarray(end)) > 1e-7 * np.abs(end)
+    ):  # It may be rounded to float32.
+        raise ValueError(f"end={end.tolist()} is beyond a wall. Choose one within the model's bounds.")
+    return origin, None if end is None else np.asarray(end), None if t_end is None else float(t_end)
 
 
 def described(origin: Origin, found: Extremal, t_end: float | None) -> OptimalPath:

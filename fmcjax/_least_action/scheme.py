@@ -88,12 +88,12 @@ def step(system: System, x: Array, u: Array, t: Array, h: Array) -> Array:
     """One iterate, or one Runge–Kutta step. With `h = 0`, which pads a block, nothing moves."""
     if isinstance(system, Map):
         return jnp.where(h > 0, _forced(system, x, u, t * 0), x)
-    mean, slope = jnp.split(u, 2)
+    (mean, slope), inside = jnp.split(u, 2), functools.partial(flow.within_walls, system, x, t)
 
     def velocity(y: Array, share: Array) -> Array:
-        return _forced(system, y, mean + (2 * share - 1) * _ROOT3 * slope, flow.time_in_step(t, h, share))
+        return _forced(system, inside(y), mean + (2 * share - 1) * _ROOT3 * slope, flow.time_in_step(t, h, share))
 
-    return flow.runge_kutta(velocity, x, h)
+    return inside(flow.runge_kutta(velocity, x, h))
 
 
 def blocks(t: np.ndarray, *arrays: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from fmcjax._least_action import limits
 from fmcjax._least_action.basin import Basin, Edge
-from fmcjax._least_action.extremal import FULL, ROUGH, UNREACHED, Extremal, relax
+from fmcjax._least_action.extremal import FULL, ROUGH, UNREACHED, WALLED, Extremal, relax
 from fmcjax._least_action.flood import rivals
 from fmcjax._least_action.origin import COARSEST, Origin
 from fmcjax._least_action.pushes import cheapened, random_pushes
@@ -15,6 +15,7 @@ from fmcjax._least_action.scheme import MOST_STEPS, Path
 
 _UNANIMOUS = 8  # If this many guesses all lead to one action, the rest are not tried.
 _FINALISTS = 4
+_HANDICAPS = {None: 0.0, WALLED: 2e-4}  # A path through a wall is not refined, so its action is rougher.
 _FLOODS = 2  # The search of a map ends when this many have saved less than a tenth.
 
 
@@ -22,8 +23,14 @@ def least_action(origin: Origin, end: np.ndarray | None, t_end: float | None) ->
     """The best path to `end`, or out of the basin, that the search finds."""
     if t_end is not None and origin.period is not None:
         t_end %= origin.period
-    guesses = _escapes(origin, t_end or 0.0) if end is None else ramps(origin, end, t_end)
-    found = best_of(origin, guesses, t_end)
+    if end is not None:
+        found = best_of(origin, ramps(origin, end, t_end), t_end)
+    else:
+        guesses = _escapes(origin, t_end or 0.0)
+        found = best_of(origin, guesses, t_end)
+        # Pushes are reflected, and may find a wall a short cut that Newton's method knows nothing of.
+        if any(np.any(origin.beyond_walls(g.path.x) >= 0) and g.path.action < 0.98 * found.action for g in guesses):
+            found = found.doubted(WALLED)
     return _by_best_itinerary(origin, found) if origin.is_map else found
 
 
@@ -76,7 +83,7 @@ def _contenders(origin: Origin, candidates: list[Extremal], margin: float) -> li
     if not arrived:
         return [min(candidates, key=lambda found: float(origin.norm(found.path.x[-1] - found.end)))]
     # Between equals, one that is free of doubt comes first.
-    ranked = sorted(arrived, key=lambda found: found.action * (1 + 2e-5 * bool(found.doubt)))
+    ranked = sorted(arrived, key=lambda found: found.action * (1 + _HANDICAPS.get(found.doubt, 2e-5)))
     distinct, most = ranked[:1], (1 + margin) * ranked[0].action
     for found in ranked[1:]:
         if (1 + 3e-5) * distinct[-1].action + origin.negligible_action < found.action <= most:

@@ -2,29 +2,34 @@
 
 The Lagrangian `S + Σ p · (x' − step(x, u))` is stationary in the path, the force and the momentum, so only its
 explicit dependence on the model counts. The open ends contribute nothing, since the momentum vanishes there.
+Only across a conserved quantity does it stay, and then the way from `start` to the attractor counts too.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from fmcjax._least_action import scheme
 from fmcjax._least_action.extremal import UNREACHED, Extremal, hamiltonian
 from fmcjax._least_action.origin import Origin
 from fmcjax._least_action.request import Request
+from fmcjax._least_action.scheme import BATCH, Path, Row
 from fmcjax._problem.model import System
 
 
 def gradient(request: Request, origin: Origin, found: Extremal) -> list[np.ndarray]:
     """The derivative of the action with respect to each leaf of the request."""
     path = found.path
-    leaves = [np.zeros(np.shape(leaf)) for leaf in jax.tree.leaves(origin.system)]
-    for block in scheme.blocks(path.t, path.x, path.u, path.p[1:]):
-        for total, part in zip(leaves, jax.tree.leaves(_block_gradient(origin.system, *block)), strict=True):
-            total += 0.0 if part.dtype == jax.dtypes.float0 else np.asarray(part)
-    system = jax.tree.unflatten(jax.tree.structure(origin.system), leaves)
-    system.start = np.zeros(np.shape(request.system.start))
+    start = np.asarray(request.system.start, float)
+    parts = [_settling(origin, start.reshape(-1), path), path] if origin.conserved else [path]
+    leaves = [np.zeros(np.shape(leaf)) for leaf in jax.tree.leaves(origin.smooth)]
+    for block in (block for part in parts for block in scheme.blocks(part.t, part.x, part.u, part.p[1:])):
+        for total, term in zip(leaves, jax.tree.leaves(_block_gradient(origin.smooth, *block)), strict=True):
+            total += 0.0 if term.dtype == jax.dtypes.float0 else np.asarray(term)
+    system = jax.tree.unflatten(jax.tree.structure(origin.smooth), leaves)
+    system.start = -parts[0].p[0].reshape(start.shape) if origin.conserved else np.zeros(start.shape)
+    system.bounds = None if origin.system.bounds is None else np.zeros(origin.system.bounds.shape)
 
     by_time = None
     if request.t_end is not None:
@@ -32,6 +37,32 @@ def gradient(request: Request, origin: Origin, found: Extremal) -> list[np.ndarr
         system.period -= by_time * float(request.t_end) / origin.system.period  # t_end itself does not stretch.
     slopes = jax.tree.leaves(Request(system, None if request.end is None else path.p[-1], by_time))
     return [slope * np.nan for slope in slopes] if found.doubt == UNREACHED else slopes
+
+
+def _settling(origin: Origin, start: np.ndarray, path: Path) -> Path:
+    """The motion without a force from `start` to where the path begins, with the path's first momentum pulled back."""
+    h = min(path.h, origin.time_step(origin.fastest_rate(start[None], np.zeros(1))))
+    lap = origin.steps(origin.lap, h)
+    steps = origin.steps(30 * origin.relaxation_time, h) + lap
+    t = np.append(0.0, path.t[0] % (origin.period or h) + h * np.arange(1, steps + 1))
+    u = np.zeros((steps, origin.width))
+    x = scheme.follow(origin.smooth, np.tile(start, (BATCH, 1)), t, np.repeat(u[:, None], BATCH, axis=1))[:, 0]
+    rows = np.arange(steps, steps - lap, -origin.steps(0.0, h))
+    last = rows[np.argmin(origin.norm(x[rows] - path.x[0]))]
+    momenta = [path.p[:1]]
+    for block in reversed(list(scheme.blocks(t[: last + 1], x, u))):
+        momenta.append(np.asarray(_momenta(origin.smooth, momenta[-1][0], *block)))
+    return Path(t, x, u, np.concatenate(momenta[::-1])).until(last)
+
+
+@jax.jit
+def _momenta(system: System, p: Array, *rows: Array) -> Array:
+    def retreat(p: Array, row: Row) -> tuple[Array, Array]:
+        t, h, x, u = row
+        (p,) = jax.vjp(lambda y: scheme.step(system, y, u, t, h), x)[1](p)
+        return p, p
+
+    return lax.scan(retreat, p, rows, reverse=True)[1]
 
 
 @jax.jit

@@ -1,5 +1,6 @@
 """The motion without noise, by Runge and Kutta's rule or by iterating a map. It slides along any walls."""
 
+import copy
 import functools
 from collections.abc import Callable
 
@@ -43,11 +44,11 @@ def trajectories(system: System, x: np.ndarray, t: Times, h: Times, records: int
 def _step(system: System, t: Array, h: Array, x: Array) -> Array:
     if isinstance(system, Map):
         return equation.drift(system, x, t)
-    inside = functools.partial(_within_walls, system, x, t)
+    inside = functools.partial(within_walls, system, x, t)
     return inside(runge_kutta(lambda y, share: equation.drift(system, inside(y), time_in_step(t, h, share)), x, h))
 
 
-def _within_walls(system: System, start: Array, t: Array, x: Array) -> Array:
+def within_walls(system: System, start: Array, t: Array, x: Array) -> Array:
     """`x` pushed back along `a n`, as the noise would reflect it. At a corner the pushes are found in turn."""
     if system.bounds is None:
         return x
@@ -76,6 +77,12 @@ def _trajectories(system: System, x: Array, t: Array, h: Array, stride: Array, r
         return y, y
 
     return lax.scan(record, x, jnp.arange(records))[1]
+
+
+def without_walls(system: System) -> System:
+    other = copy.copy(system)
+    other.bounds = None
+    return other
 
 
 def mirrored(system: System, x: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from fmcjax._rays.invariant_sets import Cycle, Landmarks, Saddle, close_cycle, f
 from fmcjax._rays.mesh import Mesh
 from fmcjax._rays.plane import Plane
 from fmcjax._rays.survey import Survey
+from fmcjax._rays.walls import open_gates, wall_doubts
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,6 +60,7 @@ def chart(model: System, grid: Grid, attractor: Attractor) -> Atlas:
 
     mesh, finished = sweep(plane, first_rings, saddles, absorbers, survey)
     gates, unexplained = find_gates(mesh, saddles, grid, attractor)
+    gates = open_gates(mesh, gates)
     for source, gate in enumerate(gates, start=1):
         if isinstance(gate.place, Saddle) and gate.place.variances[1] > 0:
             ring = rings.around_saddle(plane, gate.place, gate.action, gate.passages.side[0])
@@ -66,7 +68,8 @@ def chart(model: System, grid: Grid, attractor: Attractor) -> Atlas:
             mesh, finished = mesh + _from_saddle(beyond, gate.place, source), finished and also_finished
 
     atlas = Atlas(grid, attractor, cycle, mesh, gates, sinks, ())
-    return dataclasses.replace(atlas, doubts=_doubts(finished, unexplained, atlas.barrier))
+    doubts = _doubts(finished, unexplained, atlas.barrier) + wall_doubts(mesh, atlas.exits)
+    return dataclasses.replace(atlas, doubts=doubts)
 
 
 def _from_saddle(mesh: Mesh, saddle: Saddle, source: int) -> Mesh:

@@ -9,6 +9,7 @@ from fmcjax._rays.atlas import Atlas
 from fmcjax._rays.mesh import Mesh, Sheets, Vertices, join, least, pick, take
 from fmcjax._rays.plane import dot, quadratic
 from fmcjax._rays.rate import log_flux
+from fmcjax._rays.walls import standing
 
 _NODES = {"planar": 128, "driven": 128, "line": 2048}  # At least, along each axis.
 _PHASES = 96
@@ -56,7 +57,7 @@ def sheets_at(mesh: Mesh, points: np.ndarray) -> Sheets:
         action = near.values.action - dot(near.values.p, nudge) + quadratic(near.values.hessian, nudge) / 2
         parts.append(near._replace(point=missed[near.point], values=near.values._replace(action=action)))
         missed = np.setdiff1d(missed, parts[-1].point)
-    sheets = join(parts)
+    sheets = standing(mesh, join(parts), points)
     return take(sheets, np.argsort(sheets.point, kind="stable"))
 
 
@@ -83,12 +84,13 @@ def action_on_grid(atlas: Atlas) -> np.ndarray:
 
 
 def least_action_on_edges(atlas: Atlas) -> float:
-    """The least action on the edges of the grid that do not wrap."""
+    """The least action on the edges of the grid that absorb."""
     plane = atlas.plane
     side = centres((1 if plane.kind == "line" else _NODES["planar"],))[:, 0]
-    walls = [axis for axis in range(plane.model.dim) if not plane.wraps[axis]]
-    edges = [np.insert(side[:, None], axis, end, axis=1) for axis in walls for end in (0, 1)]
-    return float(np.min(atlas.mesh.sheets(np.concatenate([np.zeros((0, 2)), *edges])).values.action, initial=np.inf))
+    axes = [axis for axis in range(plane.model.dim) if not plane.wraps[axis]]
+    edges = [np.insert(side[:, None], axis, end, axis=1) for axis in axes for end in (0, 1)]
+    points = np.concatenate([np.zeros((0, 2)), *edges])
+    return float(np.min(atlas.mesh.sheets(points[~plane.beyond_walls(points, -1e-9)]).values.action, initial=np.inf))
 
 
 def log_densities(atlas: Atlas, sheets: Sheets, D: float) -> np.ndarray:
@@ -123,10 +125,12 @@ def cell_averages(atlas: Atlas, lattice: Lattice, D: float, sum_sheets: bool) ->
     half_widths = 0.5 / np.array(lattice.points.shape[:2]) * [1, plane.kind != "line"]
     terms = log_densities(atlas, sheets, D) + _log_box_mean(sheets.values, half_widths, D)
     nodes = lattice.by_cell(combine(sheets, terms, lattice.size, D, sum_sheets))
-    known = np.isfinite(nodes)
+    walled_off = lattice.by_cell(plane.beyond_walls(lattice.points))
+    nodes[walled_off] = -np.inf
+    known = np.isfinite(nodes) | walled_off
     cells = logsumexp(np.where(known, nodes, -np.inf), axis=(1, 3)) - np.log(known.sum(axis=(1, 3)))
     cells[known.mean(axis=(1, 3)) < 0.5] = np.nan
-    total = logsumexp(np.nan_to_num(cells, nan=-np.inf), axis=0 if plane.kind == "driven" else None)
+    total = logsumexp(np.where(np.isnan(cells), -np.inf, cells), axis=0 if plane.kind == "driven" else None)
     return (cells - total - np.log(atlas.grid.widths).sum()).reshape(atlas.grid.shape)
 
 
@@ -148,7 +152,7 @@ def log_outflow_by_phase(atlas: Atlas, D: float) -> np.ndarray | None:
     for edge, outwards in ((0.0, -1), (1.0, 1)):
         points = np.column_stack([np.full(len(phase), edge), phase])
         drift, _, diffusion = plane.local(points)
-        if np.all(outwards * drift[:, 0] > 0):
+        if np.all(outwards * drift[:, 0] > 0) and not plane.beyond_walls(points, -1e-9).any():
             sheets = atlas.mesh.sheets(points)
             current = drift[sheets.point, 0] + diffusion[sheets.point, 0, 0] * sheets.values.p[:, 0]
             terms = log_densities(atlas, sheets, D) + np.log(outwards * current)

@@ -34,6 +34,7 @@ class _Front(NamedTuple):
     peak_momentum: np.ndarray
     coasted: np.ndarray
     strayed: np.ndarray
+    crossed: np.ndarray
     folded: np.ndarray
     spent: np.ndarray  # A spent ray is followed only as the neighbour of one that is not.
     parents: np.ndarray
@@ -84,7 +85,7 @@ def _launch(plane: Plane, rings: Sequence[Ring]) -> tuple[_Front, Mesh]:
     log_gap = np.concatenate([np.append(np.log(np.diff(r.label)), np.nan) for r in rings])
     count, no = len(y), np.zeros(len(y), bool)
     peak = np.concatenate([np.full(len(r.y), np.median(norm(r.y[:, P]))) for r in rings])
-    front = _Front(y, tangent, np.zeros(count), log_gap, peak, no, no, no, no, np.full((count, 2), -1))
+    front = _Front(y, tangent, np.zeros(count), log_gap, peak, no, no, no, no, no, np.full((count, 2), -1))
     rim = take(_observe(plane, front, *hamilton.advance(plane, y, tangent))[0], 0)
     action = np.concatenate([np.full(len(r.y), r.centre_action) for r in rings])
     centre = rim._replace(q=np.concatenate([r.centre for r in rings]), p=np.zeros((count, 2)), action=action)
@@ -120,6 +121,7 @@ def _step(plane: Plane, front: _Front, added: np.ndarray, first_vertex: int) -> 
         peak_momentum=peak,
         coasted=front.coasted | (rows.momentum_left.min(axis=0) < COASTING),
         strayed=rows.strayed[-1] > 0,
+        crossed=rows.crossed[-1] > 0,
         folded=folded,
         spent=front.spent | folded,
         parents=earlier[-count:],
@@ -148,6 +150,7 @@ def _observe(
         spreading=np.where(folded, -spreading, spreading),
         momentum_left=momentum / peak,
         strayed=np.logical_or.accumulate(plane.overshoot(y[..., Q]).any(axis=-1)) | front.strayed,
+        crossed=np.logical_or.accumulate(plane.beyond_walls(y[..., Q])) | front.crossed,
         source=np.zeros(area.shape, np.int8),
         departure=y[..., DEPARTURE],
     )
@@ -196,6 +199,7 @@ def _refine(front: _Front, left: np.ndarray) -> tuple[_Front, np.ndarray]:
         peak_momentum=(a.peak_momentum + b.peak_momentum) / 2,
         coasted=a.coasted | b.coasted,
         strayed=a.strayed & b.strayed,
+        crossed=a.crossed | b.crossed,
         folded=a.folded & b.folded,
         spent=a.spent & b.spent,
         parents=np.column_stack([a.parents[:, 0], b.parents[:, 0]]),

@@ -92,7 +92,7 @@ def find_saddles(plane: Plane, attractor: np.ndarray) -> list[Saddle]:
 def origin_of(plane: Plane, q: np.ndarray) -> Attractor | None:
     """The set from which the motion through `q` came, as an attractor of the reversed motion, if there is one."""
     x, t = plane.state(q)
-    model = plane.model
+    model = flow.without_walls(plane.model)
     if plane.kind == "driven":  # The search for an attractor starts at phase zero.
         t = t % model.period
         steps = int(256 + 20 * t * plane.rate)

@@ -27,6 +27,7 @@ class Vertices(NamedTuple):
     spreading: np.ndarray  # Falls through zero at the ray's first caustic, and stays negative.
     momentum_left: np.ndarray  # |p| as a fraction of its greatest value so far.
     strayed: np.ndarray  # 1 once the ray has been outside the grid.
+    crossed: np.ndarray  # 1 once it has been beyond a wall.
     source: np.ndarray  # 0 on rays from the attractor, and k on rays from the kth saddle.
     departure: np.ndarray  # From a saddle, the distance down its far side. From a cycle, ±1 for its two sides.
 

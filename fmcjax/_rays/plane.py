@@ -73,6 +73,18 @@ class Plane:
         """How far points lie outside the grid along each axis."""
         return np.maximum(np.abs(q - 0.5) - 0.5, 0) * (1 - self.wraps)
 
+    @property
+    def walls(self) -> np.ndarray:
+        """The low and the high wall along each of the model's own axes; infinite where there is none."""
+        dim = self.model.dim
+        bounds = np.tile([-np.inf, np.inf], (dim, 1)) if self.model.bounds is None else np.asarray(self.model.bounds)
+        return (bounds - self.origin[:dim, None]) / self.lengths[:dim, None]
+
+    def beyond_walls(self, q: np.ndarray, margin: float = 1e-9) -> np.ndarray:
+        """Which points lie more than `margin` beyond a wall."""
+        (low, high), q = self.walls.T, q[..., : self.model.dim]
+        return np.any((q < low - margin) | (q > high + margin), axis=-1)
+
     def drift(self, q: Array) -> Array:
         drift = equation.drift(self.model, *self.state(q))
         if self.kind != "planar":

@@ -118,8 +118,8 @@ def unreliable_cells(
     speed, diffusion = np.abs(plane.velocity(points, pick(sheets.values.p, winner))), plane.local(points).diffusion
     in_layer = np.minimum(points, 1 - points) * speed < _LAYER * D * np.diagonal(diffusion, axis1=1, axis2=2)
     near_edge = np.minimum(points, 1 - points) < 2 * radius
-    walls = (plane.wraps == 0) & (np.arange(2) < plane.model.dim)
-    marked |= np.any(in_layer & near_edge & walls, axis=1)
+    has_edges = (plane.wraps == 0) & (np.arange(2) < plane.model.dim)
+    marked |= np.any(in_layer & near_edge & has_edges, axis=1)
 
     # No rays leave another attractor, so a direct ray that climbs high in its basin may not be the cheapest way.
     high = (direct > atlas.barrier) & ~(indirect < direct)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from fmcjax._noiseless.attractor import Attractor
 from fmcjax._noiseless.basins import named_attractors
 from fmcjax._problem.consistency import as_they_are, check_problem
 from fmcjax._problem.grid import Grid
@@ -48,12 +49,7 @@ def solve_hamiltonian(model: Model, grid: Grid) -> "HamiltonianSolution":
     model, grid = as_they_are(model, grid)
     _check_reach(model, grid)
     (attractor,) = named_attractors(model, grid)
-    if attractor.kind == "irregular" or np.isinf(attractor.relaxation_time):
-        raise ValueError(
-            f"Rays start from the Gaussian around a stable point or orbit, but {attractor} "
-            f"{'never repeats' if attractor.kind == 'irregular' else 'is degenerate: its linearisation does not decay'}"
-            ". Use solve_fokker_planck or simulate."
-        )
+    _check_attractor(attractor)
     with np.errstate(all="ignore"):
         solution = HamiltonianSolution(chart(model, grid, attractor))
     for message in solution.messages:
@@ -69,8 +65,8 @@ class HamiltonianSolution:
 
     Attributes:
         grid: The grid that was solved on.
-        action: Φ for D → 0 at the centres of the cells; NaN where no ray arrives. For a driven model on a grid
-            without phases it is the least over the period.
+        action: Φ for D → 0 at the centres of the cells; NaN where no ray arrives, or the least has met a wall.
+            For a driven model on a grid without phases it is the least over the period.
         barrier: The least action on the boundary of the basin; infinite if the rays meet none.
         converged: Whether the rays finished and satisfy the Hamilton–Jacobi equation.
         messages: Why they did not.
@@ -233,6 +229,25 @@ def _check_reach(model: Model, grid: Grid) -> None:
             "solve_hamiltonian follows the rays of one attractor, but start has several rows. Solve for each row in "
             "turn, or use simulate for the rates and populations of several attractors."
         )
+
+
+def _check_attractor(attractor: Attractor) -> None:
+    if attractor.on_wall:
+        flaw, remedy = "lies on a wall", "solve_fokker_planck"
+    elif len(attractor.conserved):
+        flaw, remedy = "has no width across a quantity that the model conserves", "optimal_path"
+    elif len(attractor.free):
+        flaw, remedy = "is one of many along a free phase", "optimal_path"
+    elif attractor.kind == "irregular":
+        flaw, remedy = "never repeats", "solve_fokker_planck"
+    elif np.isinf(attractor.relaxation_time):
+        flaw, remedy = "is degenerate: its linearisation does not decay", "solve_fokker_planck"
+    else:
+        return
+    raise ValueError(
+        f"Rays start from the Gaussian around a stable point or orbit, but {attractor} {flaw}. "
+        f"Use {remedy} or simulate."
+    )
 
 
 def _residual_doubts(atlas: Atlas) -> tuple[str, ...]:

@@ -56,7 +56,7 @@ def henon(x, a):
 
 
 def least_action_out_of_henon(a, cells=500, choices=41):
-    """Over sequences of cells of the first component, each pair of which is a state. Cells cost a few per cent too much."""
+    """Over sequences of cells of the first component, each pair a state. Cells cost a few per cent too much."""
     x, width = np.linspace(-2.2, 2.2, cells, retstep=True)
     images = (a - x[:, None] ** 2 + 0.3 * x).reshape(-1, 1)
     landed = np.rint((images - x[0]) / width).astype(int) + np.arange(choices) - choices // 2
