@@ -2,27 +2,39 @@
 
 import numpy as np
 
-from fmcjax._fokker_planck.measure import Outflow
+from fmcjax._fokker_planck.level import Outflow
 from fmcjax._fokker_planck.problem import Problem, extent
 from fmcjax._noiseless.attractor import Attractor
-from fmcjax._noiseless.settling import PROBES, returning, typical_rows
-from fmcjax._problem.evaluation import linearise
-from fmcjax._problem.grid import Grid
-from fmcjax._problem.model import Model
+from fmcjax._noiseless.settling import PROBES, returning, settled, typical_rows
+from fmcjax._problem.evaluation import contains, linearise
 
 
 def leaves_inside_basin(problem: Problem, outflow: Outflow) -> bool:
     """Whether most of the flux through the edges would come back, were there no noise and no edge."""
     rows = typical_rows(outflow.log_flux, PROBES)
-    back = returning(problem.model, problem.grid, problem.attractor, problem.D, outflow.points[rows], outflow.t)
+    back = _returning(problem, [problem.attractor, *problem.merged], outflow.points[rows], outflow.t)
+    for end in problem.domain.ends:
+        if end.singular:  # No wider grid would bring back a walker that has reached it.
+            back &= np.abs(outflow.points[rows, end.axis] - end.position) > 2 * end.gap
     return bool(back.mean() > 0.5)
 
 
-def basin_ends(model: Model, grid: Grid, attractors: list[Attractor], D: float) -> bool:
-    """Whether any state within two grid lengths of the grid fails to come back."""
+def basin_ends(problem: Problem, attractors: list[Attractor]) -> bool:
+    """Whether any state within two grid lengths of the grid fails to come back to it."""
+    model, grid = problem.model, problem.grid
     low, high, _ = np.transpose(grid.axes)
     probes = np.random.default_rng(0).uniform(low - 2 * extent(grid), high + 2 * extent(grid), (PROBES, model.dim))
-    probes = probes[np.isfinite(linearise(model, probes).rates)]
+    if model.bounds is not None:
+        probes = np.clip(probes, *np.transpose(model.bounds))
+    probes = probes[problem.domain.holds(probes) & np.isfinite(linearise(model, probes).rates)]
+    lost = probes[~_returning(problem, attractors, probes, 0.0)]
+    # One that has come back to the grid may only be slow, as on a plateau between stiff wells.
+    return len(lost) > 0 and not contains(grid, settled(model, lost, 0.0, attractors)).all()
+
+
+def _returning(problem: Problem, attractors: list[Attractor], x: np.ndarray, t: float) -> np.ndarray:
+    back = np.zeros(len(x), bool)
     for attractor in attractors:
-        probes = probes[~returning(model, grid, attractor, D, probes, 0.0)] if len(probes) else probes
-    return len(probes) > 0
+        if not back.all():
+            back[~back] = returning(problem.model, problem.grid, attractor, problem.D, x[~back], t)
+    return back

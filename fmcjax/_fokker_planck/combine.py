@@ -5,9 +5,9 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
-from fmcjax._fokker_planck.problem import Problem
-from fmcjax._fokker_planck.refine import Solution
+from fmcjax._fokker_planck.refine import Solution, mean_over_phases
 from fmcjax._fokker_planck.relax import error_scale
+from fmcjax._fokker_planck.states import exchange
 from fmcjax._results.landscape import Landscape
 from fmcjax._results.populations import log_populations
 from fmcjax._support.precision import working_dtype
@@ -17,16 +17,14 @@ _UNKNOWN = 2.0  # and that beyond which it is NaN.
 
 
 def combine(
-    problems: list[Problem], solutions: list[Solution], halo: np.ndarray, absorbing: np.ndarray
+    alone: list[Solution], solutions: list[Solution], halo: np.ndarray, absorbing: np.ndarray
 ) -> tuple[Landscape, np.ndarray]:
-    """The landscape without its verdict, and the log of each named attractor's share of the flux through the edges."""
-    grid, period, count = problems[0].grid, problems[0].model.period, len(problems)
-    fluxes = np.array([solution.log_fluxes for solution in solutions])  # (from, to, phase)
-    escaping = np.delete(fluxes, np.s_[1:count], axis=1)
-    between = np.full((count, count), -np.inf)
-    between[~np.eye(count, dtype=bool)] = mean_over_phases(fluxes[:, 1:count]).ravel()
-    weights = log_populations(between, logsumexp(mean_over_phases(escaping), axis=1))
+    """The landscape without its verdict, and the log of each state's share of the flux through the edges.
 
+    `alone` has a solution for each named attractor, and `solutions` one for each separate state.
+    """
+    problem, weights, escaping = solutions[0].problem, _log_weights(solutions), _escaping(solutions)
+    grid, period = problem.grid, problem.model.period
     parts = np.array([weight + solution.log_density for weight, solution in zip(weights, solutions, strict=True)])
     log_density = logsumexp(parts, axis=0)
     # Each part's error counts by the largest share of the sum that the part could have.
@@ -41,7 +39,7 @@ def combine(
     seen = np.isfinite(by_exit).any()
     landscape = Landscape(
         grid=grid,
-        D=problems[0].D,
+        D=problem.D,
         solver="fokker-planck",
         period=None if period is None else float(period),
         log_density=_on_device(np.where(unknown, -np.inf, log_density).reshape(grid.shape)),
@@ -49,15 +47,20 @@ def combine(
         log_rate=float(mean_over_phases(by_phase)) if seen else float("nan"),
         log_rate_by_phase=_on_device(by_phase) if grid.phases else None,
         escape=("edge" if by_exit[0] >= np.logaddexp.reduce(by_exit[1:]) else "attractor") if seen else None,
-        log_rates=_on_device(between) if count > 1 else None,
-        log_populations=_on_device(weights) if count > 1 else None,
+        log_rates=_on_device(exchange(alone)) if len(alone) > 1 else None,
+        log_populations=_on_device(_log_weights(alone)) if len(alone) > 1 else None,
         settings=dict(max((solution.settings for solution in solutions), key=lambda each: each["density_error"])),
     )
     return landscape, mean_over_phases(escaping[:, 0])
 
 
-def mean_over_phases(log_values: np.ndarray) -> np.ndarray:
-    return np.logaddexp.reduce(log_values, axis=-1) - np.log(log_values.shape[-1])
+def _escaping(solutions: list[Solution]) -> np.ndarray:
+    """The log of the fluxes that leave for good, of shape (from, to, phase)."""
+    return np.delete([solution.log_fluxes for solution in solutions], np.s_[1 : len(solutions)], axis=1)
+
+
+def _log_weights(solutions: list[Solution]) -> np.ndarray:
+    return log_populations(exchange(solutions), logsumexp(mean_over_phases(_escaping(solutions)), axis=1))
 
 
 def _on_device(log_values: np.ndarray) -> Array:

@@ -1,33 +1,29 @@
 """Solve at finer and finer resolution, extrapolate, and estimate the error that is left."""
 
-import functools
-from collections.abc import Iterator
 from typing import NamedTuple, TypedDict
 
 import numpy as np
 from scipy.special import logsumexp
 
 from fmcjax._fokker_planck.basin import leaves_inside_basin
-from fmcjax._fokker_planck.diffusion import SOURCE_SPACING
-from fmcjax._fokker_planck.measure import Measurement, measure
-from fmcjax._fokker_planck.mesh import Mesh
-from fmcjax._fokker_planck.motion import Motion
-from fmcjax._fokker_planck.problem import Problem
-from fmcjax._fokker_planck.propagator import Propagator, covering_mesh
-from fmcjax._fokker_planck.relax import LEAST_DEPTH, Relaxed, error_scale, first_guess, relax
+from fmcjax._fokker_planck.effort import Effort, Progress
+from fmcjax._fokker_planck.level import Level, Scheme
+from fmcjax._fokker_planck.problem import Problem, too_fine
+from fmcjax._fokker_planck.relax import LEAST_DEPTH, error_scale
+from fmcjax._fokker_planck.schemes import schemes
 
 TOLERANCE = 0.02  # For the rms error of ln ρ, and for the error of the rate's logarithm.
 _AIM = 0.003  # Worth going on to while that is cheap.
-_CHEAP_WORK = 1e9  # In the propagator's units, of a nanosecond or two.
+_CHEAP_WORK = 1e9
 _MOST_WORK = 1e11
-_MOST_STORED = 2e6  # Nodes times the steps in a period: some 2 GB.
-_FIRST_STEP = 0.4  # In units of the shortest time scale.
-_LONGEST_REACH = {1: 200.0, 2: 35.0}  # By dimension. A plane sums the Gaussian itself, which underflows beyond.
+_REACHED = 25.0  # The log of the relaxation times to an escape, beyond which an edge was only put far away.
+_HOPELESS = 2.0
+_FIRST_TRY = 0.15  # The share of the most work within which a scheme must succeed, before the next gets its turn.
 
 
 class Settings(TypedDict):
     nodes: tuple[int, ...]
-    dt: float
+    dt: float | None
     depth: float
     density_error: float
     rate_error: float
@@ -36,6 +32,7 @@ class Settings(TypedDict):
 class Solution(NamedTuple):
     """Laid out like a `Measurement`."""
 
+    problem: Problem
     log_density: np.ndarray
     errors: np.ndarray  # Of `log_density`, in each cell.
     log_fluxes: np.ndarray
@@ -45,108 +42,101 @@ class Solution(NamedTuple):
     settings: Settings
 
     @property
-    def accurate(self) -> bool:
+    def error(self) -> float:
         """The rate through an edge inside the basin says nothing about the model, and may be left rough."""
-        rate_error = 0.0 if self.inside_basin else self.settings["rate_error"]
-        return max(self.settings["density_error"], rate_error) <= TOLERANCE
+        return max(self.settings["density_error"], 0.0 if self.inside_basin else self.settings["rate_error"])
+
+    @property
+    def accurate(self) -> bool:
+        return self.settled and self.error <= TOLERANCE
+
+    @property
+    def mean_log_fluxes(self) -> np.ndarray:
+        return mean_over_phases(self.log_fluxes)
+
+    @property
+    def log_leaving(self) -> float:
+        """The log of the share of the walkers that leave, by any way, in one relaxation time."""
+        return float(np.logaddexp.reduce(self.mean_log_fluxes) + np.log(self.memory))
 
 
-class _Level(NamedTuple):
-    measurement: Measurement
-    relaxed: Relaxed
-    mesh: Mesh
-    dt: float
+def mean_over_phases(log_values: np.ndarray) -> np.ndarray:
+    return np.logaddexp.reduce(log_values, axis=-1) - np.log(log_values.shape[-1])
 
 
-def refine(problem: Problem, judged: np.ndarray) -> Solution:
+def refine(problem: Problem, judged: np.ndarray, progress: Progress) -> Solution:
     """The best solution within the budget. Its error is taken over the cells marked in `judged`."""
-    levels: list[_Level] = []
-    solution = None
-    for level in _levels(problem):
-        levels = [*levels[-2:], level]
-        if len(levels) == 1:
-            continue
-        solution = _extrapolate(problem, levels, judged)
-        next_work = level.relaxed.work * 2 ** (1 + 0.75 * problem.model.dim)
-        everywhere = _rms(solution.errors / error_scale(_depths(solution.log_density)), judged)
-        if not solution.accurate:
-            worth = _MOST_WORK
-        elif problem.model.dim == 1 and everywhere > TOLERANCE:  # A line can be followed to any depth.
-            worth = 10 * _CHEAP_WORK
-        else:
-            worth = _CHEAP_WORK if max(everywhere, solution.settings["rate_error"]) > _AIM else 0.0
-        if next_work > worth or not solution.settled:
-            break
-    if solution is None:
-        raise ValueError(
-            f"At D={problem.D:g} the density has detail on the scale {problem.length.tolist()} and the rate "
-            f"{max(problem.rate, 1 / problem.drive.longest_step):.3g}, too fine for solve_fokker_planck to hold over "
-            f"{problem.grid}. Narrow the grid, raise D, widen any pulse in the drive, or use simulate."
+    progress.description = f"solving around {problem.attractor}"
+    ladders = [_Ladder(problem, scheme, judged, progress) for scheme in schemes(problem)]
+    for budget in (_FIRST_TRY * _MOST_WORK, _MOST_WORK):
+        for ladder in ladders:
+            ladder.climb(budget)
+            if ladder.solution is not None and ladder.solution.accurate:
+                return ladder.solution
+        ladders.sort(key=lambda ladder: ladder.shortfall)
+    if ladders[0].solution is None:
+        raise too_fine(problem)
+    return ladders[0].solution
+
+
+class _Ladder:
+    """One scheme's levels, and what they give so far."""
+
+    def __init__(self, problem: Problem, scheme: Scheme, judged: np.ndarray, progress: Progress) -> None:
+        self._problem, self._judged, self._progress = problem, judged, progress
+        self._coming = scheme(problem, Effort(_MOST_WORK / 2, progress))
+        self._levels: list[Level] = []
+        self.solution: Solution | None = None
+
+    @property
+    def shortfall(self) -> tuple[bool, bool, float]:
+        return (
+            (True, True, np.inf) if self.solution is None else (False, not self.solution.settled, self.solution.error)
         )
-    return solution
+
+    def climb(self, budget: float) -> None:
+        """Go on while the next level is worth its work, and within `budget`."""
+        while not self._levels or self._levels[-1].next_work <= self._worth(budget):
+            if (level := next(self._coming, None)) is None:
+                return
+            self._levels = [*self._levels[-2:], level]
+            if len(self._levels) > 1:
+                self.solution = _extrapolate(self._problem, self._levels, self._judged)
+                self._progress.description = f"refining from {level.nodes} nodes, error {self.solution.error:.2g}"
+
+    def _worth(self, budget: float) -> float:
+        solution = self.solution
+        if solution is None:
+            return budget if budget < _MOST_WORK else np.inf
+        if not solution.accurate:
+            # Levels that have nothing to do with each other, twice running, are not about to agree.
+            lost = len(self._levels) > 2 and solution.error > _HOPELESS
+            return min(budget, 5 * _CHEAP_WORK if lost else np.inf) if solution.settled else 0.0
+        known = self._judged & np.isfinite(solution.log_density)
+        everywhere = _rms(solution.errors / error_scale(_depths(solution.log_density)), known)
+        if self._problem.model.dim == 1 and everywhere > TOLERANCE:  # A line can be followed to any depth.
+            return 10 * _CHEAP_WORK
+        # An edge inside the basin that walkers do reach may have been put there as a threshold.
+        if solution.settings["rate_error"] > TOLERANCE and solution.log_leaving > -_REACHED:
+            return 10 * _CHEAP_WORK
+        return _CHEAP_WORK if max(everywhere, solution.settings["rate_error"]) > _AIM else 0.0
 
 
-def _levels(problem: Problem) -> Iterator[_Level]:
-    """Each has half the time step of the one before. They end where memory would run out."""
-    motion, period = Motion(problem), problem.model.period
-    dt, count = min(_FIRST_STEP / problem.rate, problem.drive.longest_step), 1
-    if period is not None:
-        multiple = np.lcm(problem.grid.phases or 1, 2)
-        count = int(multiple * np.ceil(period / dt / multiple))
-        dt = period / count
-    spacing = _first_spacing(problem, dt)
-    reach, last = _LONGEST_REACH[problem.model.dim] / 3, None
-    while True:
-        mesh = covering_mesh(problem, motion, spacing, dt)
-        if mesh.size * count * (1 if last else 4) > _MOST_STORED:
-            return
-        guess = first_guess(problem, mesh) if last is None else last.mesh.interpolation(mesh.nodes)(last.relaxed.field)
-        propagator = Propagator(problem, motion, mesh, dt, count, reach)
-        relaxed = relax(propagator, guess, last.relaxed.memory if last else problem.memory, _MOST_WORK)
-        slopes = _slopes(propagator, relaxed)
-        last = _Level(measure(propagator, relaxed.field, slopes), relaxed, mesh, dt)
-        del propagator
-        yield last
-        # Interpolation errs by spacing⁴ in each step, so this keeps its error in proportion to the splitting's dt².
-        dt, count, spacing = dt / 2, 1 if period is None else 2 * count, spacing / 2**0.75
-        # On a slope, most of what a node receives comes from this many standard deviations uphill.
-        tilt = float(np.linalg.norm(slopes * np.sqrt(2 * problem.strength * dt)))
-        reach = min(6 + tilt, _LONGEST_REACH[problem.model.dim])
-
-
-def _first_spacing(problem: Problem, dt: float) -> np.ndarray:
-    """Half the density's width; or the noise's step if that is not much less, since kernels then need only nodes."""
-    spacing = problem.length / 2
-    if problem.columns is not None:
-        for column in problem.columns[np.count_nonzero(problem.columns, axis=1) == 1]:
-            step = SOURCE_SPACING * np.abs(column) * np.sqrt(2 * problem.D * dt)
-            spacing = np.where(step > spacing / 4, np.minimum(spacing, step), spacing)
-    return spacing
-
-
-def _slopes(propagator: Propagator, relaxed: Relaxed) -> np.ndarray:
-    """The steepest slope of `ln ρ` along each axis. A plane has cliffs, and is followed only as deep as it matters."""
-    mesh, problem = propagator.mesh, propagator.problem
-    depth, quantile = (problem.deepest, 1.0) if problem.model.dim == 1 else (relaxed.depth, 0.99)
-    known = np.where(propagator.inside & (relaxed.field > -depth), relaxed.field, np.nan).reshape(mesh.shape)
-    steps = [np.nanquantile(np.abs(np.diff(known, axis=axis)), quantile) for axis in range(known.ndim)]
-    return np.nan_to_num(steps) / mesh.spacing
-
-
-def _extrapolate(problem: Problem, levels: list[_Level], judged: np.ndarray) -> Solution:
-    finest = levels[-1]
-    richardson = functools.partial(_richardson, smooth=not any(np.diff(problem.drive.knots) < finest.dt / 16))
-    log_density, errors = richardson([level.measurement.log_density for level in levels])
-    log_fluxes, _ = richardson([level.measurement.log_fluxes for level in levels])
-    log_rates, rate_errors = richardson([logsumexp(level.measurement.log_fluxes, axis=1) for level in levels])
+def _extrapolate(problem: Problem, levels: list[Level], judged: np.ndarray) -> Solution:
+    finest, deepest = levels[-1], levels[-1].relaxed.deepest
+    densities, fluxes, _ = zip(*(level.measurement for level in levels), strict=True)
+    log_density, errors = _richardson(np.array(densities), finest.second_order)
+    log_fluxes, _ = _richardson(np.array(fluxes), finest.second_order)
+    # One number can pass a test of its order by chance, as the rms of many cannot.
+    log_rates, rate_errors = _richardson(logsumexp(fluxes, axis=2), finest.second_order, doubt=3.0)
 
     space = tuple(range(problem.model.dim))
     log_density -= logsumexp(log_density, axis=space, keepdims=True) + np.log(problem.grid.widths).sum()
     depths = _depths(log_density)
-    errors[depths > problem.deepest] = np.inf
+    errors[depths > deepest] = np.inf
 
     slowness = -log_rates - np.log(problem.memory)
-    seen = slowness < problem.deepest
+    seen = slowness < deepest
     log_fluxes[~seen] = -np.inf
     shares = np.exp(log_rates[seen] - np.logaddexp.reduce(log_rates[seen]))
     rate_error = float(shares @ np.minimum(rate_errors / error_scale(slowness), 1e3)[seen])
@@ -154,23 +144,29 @@ def _extrapolate(problem: Problem, levels: list[_Level], judged: np.ndarray) -> 
     # An edge that was only put far away says nothing about how deep the landscape is wanted.
     depth = LEAST_DEPTH if inside_basin or not seen.any() else finest.relaxed.depth
     error = _rms(errors / error_scale(depths), judged & (depths < depth))
-    settings = Settings(nodes=finest.mesh.shape, dt=finest.dt, depth=depth, density_error=error, rate_error=rate_error)
+    settings = Settings(nodes=finest.nodes, dt=finest.dt, depth=depth, density_error=error, rate_error=rate_error)
     settled = all(level.relaxed.settled for level in levels[-2:])
-    return Solution(log_density, errors, log_fluxes, inside_basin, settled, finest.relaxed.memory, settings)
+    return Solution(problem, log_density, errors, log_fluxes, inside_basin, settled, finest.relaxed.memory, settings)
 
 
-def _richardson(values: list[np.ndarray], smooth: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Remove the error in dt² from the last of two or three values, and estimate what is left."""
+def _richardson(values: np.ndarray, second_order: bool, doubt: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    """Remove the error of second order from the last of two or three values, and estimate what is left."""
     changes = np.nan_to_num(np.diff(values, axis=0), nan=np.inf, posinf=np.inf, neginf=np.inf)
-    correction = changes[-1] / 3
-    error = np.abs(correction)
+    correction, change = changes[-1] / 3, np.abs(changes[-1])
+    # An error of first order would be as large as the last change.
+    error = change / 3 if second_order else change
     if len(changes) > 1:
-        # From the step between two extrapolations, which is small only if the error does fall as dt².
-        error = np.fmin(np.abs(4 * changes[-1] - changes[-2]) / 9, np.abs(changes[-1]))
+        # From the step between two extrapolations, which is small only if the error does fall by 4 at each level.
+        step = np.abs(4 * changes[-1] - changes[-2]) / 3
+        error = np.fmin(
+            np.maximum(doubt * step / 3, (doubt - 1) * change / 16)
+            if second_order
+            else np.maximum(step, doubt * change / 8),
+            change,
+        )
     # Where the levels have nothing to do with each other, a correction could lift a void above the peak.
     usable = np.abs(correction) < 1 + 0.05 * _depths(values[-1])
-    # A jump in the drive leaves an error in dt, as large as the last change.
-    error = np.where(usable & smooth, error, np.abs(changes[-1]))
+    error = np.where(usable, error, change)
     return values[-1] + np.where(usable, correction, 0), np.where(np.isnan(error), np.inf, error)
 
 

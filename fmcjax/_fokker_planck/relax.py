@@ -1,15 +1,11 @@
 """Step a field until its shape stops changing."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import spatial
 from scipy.special import logsumexp
 
-from fmcjax._fokker_planck.mesh import Mesh
-from fmcjax._fokker_planck.problem import Problem
-from fmcjax._fokker_planck.propagator import Propagator
-from fmcjax._problem.grid import separation, turns
+from fmcjax._fokker_planck.effort import Effort
 
 LEAST_DEPTH = 40.0
 _SETTLED = 1e-4  # The rms change in ln ρ, over the time in which a walker forgets, at which to stop.
@@ -17,9 +13,23 @@ _LINEAR = 0.3  # Changes below this obey a linear equation, and can be extrapola
 _HISTORY = 24
 
 
+class Stepper(Protocol):
+    """A map from `ln ρ` at some nodes to the same a lap later, with the peak at 0."""
+
+    duration: float  # Of a lap.
+    floor: float  # The ln ρ that stands for no density.
+    inside: np.ndarray  # The nodes that count,
+    exits: np.ndarray  # and those of them at a way out.
+    work_to_build: float
+    work: float  # Of a lap.
+
+    def lap(self, field: np.ndarray) -> np.ndarray: ...
+
+
 class Relaxed(NamedTuple):
     field: np.ndarray
     depth: float  # How far below the peak of ln ρ it matters: to the way out, and somewhat past it.
+    deepest: float  # How far below the peak it is clear of the floor.
     settled: bool
     memory: float  # The time in which a walker forgets, as far as the relaxation showed.
     work: float
@@ -30,36 +40,24 @@ def error_scale(depth: np.ndarray) -> np.ndarray:
     return np.maximum(1.0, depth / 50)
 
 
-def first_guess(problem: Problem, mesh: Mesh) -> np.ndarray:
-    """A ridge on the attractor. It is too narrow, since a tail fills in quickly but an excess drains slowly."""
-    attractor, period = problem.attractor, problem.model.period
-    points = attractor.x
-    if period is not None and attractor.kind == "orbit":
-        points = points[np.abs(separation(attractor.t, np.zeros(1), np.array([period]))) <= attractor.t[1] / 2]
-    wraps = turns(problem.model.dim, problem.grid)
-    points = mesh.nodes.mean(axis=0) + separation(np.unique(points, axis=0), mesh.nodes.mean(axis=0), wraps)
-    images = np.concatenate([points + sign * shift for shift in np.diag(wraps) for sign in (-1, 0, 1)])
-    distance = spatial.KDTree(images / problem.length).query(mesh.nodes / problem.length)[0]
-    return -2 * distance**2
-
-
-def relax(propagator: Propagator, field: np.ndarray, memory: float, budget: float) -> Relaxed:
+def relax(stepper: Stepper, field: np.ndarray, memory: float, effort: Effort) -> Relaxed:
     """Power iteration, with Anderson's extrapolation for slow modes such as diffusion along a limit cycle."""
-    problem = propagator.problem
-    lap, elapsed, work = propagator.dt * len(propagator.steps), 0.0, propagator.work_to_build
-    field = np.maximum(field, problem.floor)
+    deepest = -0.9 * stepper.floor
+    lap, elapsed, work = stepper.duration, 0.0, stepper.work_to_build
+    field = np.maximum(field, stepper.floor)
     inputs: list[np.ndarray] = []
     outputs: list[np.ndarray] = []
     while True:
         laps = int(np.ceil(memory / lap))
         result = field
         for _ in range(laps):
-            result = propagator.lap(result)
-        way_out = -result[propagator.exits].max(initial=problem.floor)
-        depth = float(np.clip(way_out + 3, LEAST_DEPTH, problem.deepest))
-        result = result - logsumexp(result[propagator.inside])
+            result = stepper.lap(result)
+            effort.progress.tick()
+        way_out = -result[stepper.exits].max(initial=stepper.floor)
+        depth = float(np.clip(way_out + 3, LEAST_DEPTH, deepest))
+        result = result - logsumexp(result[stepper.inside])
         below = result.max() - result
-        matters = propagator.inside & (below < depth)
+        matters = stepper.inside & (below < depth)
         weights = 1 / (error_scale(below[matters]) * np.sqrt(matters.sum()))
 
         if np.linalg.norm((result - field)[matters] * weights) > _LINEAR:
@@ -70,9 +68,9 @@ def relax(propagator: Propagator, field: np.ndarray, memory: float, budget: floa
         # Nodes that had no say in the mixture may still be changing fast, and are not thrown far by it.
         leap = np.clip(mixture @ (np.array(outputs)[:-1] - result), -1, 1)
         settled = max(np.linalg.norm(changes[-1]), np.linalg.norm(leap[matters] * weights)) < _SETTLED
-        elapsed, work = elapsed + laps * lap, work + laps * propagator.work
-        if settled or work > budget:
-            return Relaxed(result - result.max(), depth, bool(settled), memory, work)
+        elapsed, work = elapsed + laps * lap, work + laps * stepper.work
+        if settled or work > effort.most_work:
+            return Relaxed(result - result.max(), depth, deepest, bool(settled), memory, work)
         field = result + leap
         # A well may be far softer than its bottom. In rounds that are too short, a slow change passes for none.
         if elapsed > 2 * _HISTORY * laps * lap:

@@ -1,39 +1,51 @@
-"""Places where the noise vanishes, that walkers can reach, and at which the solver does not count them.
-
-It counts them at a root on an edge, from which `a` rises as a line. A root from which it rises as a parabola is never
-reached by the noise.
-"""
+"""Roots of the noise that spoil a result: those that are no end of the domain, and those on which walkers gather."""
 
 import numpy as np
 
-from fmcjax._fokker_planck.mesh import product
-from fmcjax._fokker_planck.motion import Motion
-from fmcjax._fokker_planck.problem import INSET, Problem, extent
+from fmcjax._fokker_planck.domain import End, product
+from fmcjax._fokker_planck.feller import LEAST_EXPONENT, power_laws
+from fmcjax._fokker_planck.problem import Problem, extent
+from fmcjax._problem.evaluation import linearise
 
-_SHARES = np.r_[INSET * np.array([1, 2, 4]), np.linspace(0, 1, 1024)]  # Of the way across the grid.
-_NEGLIGIBLE = 6.0  # How far below the log of the rate the flux towards a root has to be.
+_SCAN = 1024
+_NEGLIGIBLE = 6.0  # How far below the log of the rate the flux towards a root has to be, or a mass below the whole.
 
 
 def uncounted_root(problem: Problem, log_density: np.ndarray, log_rate: float) -> tuple[int, float] | None:
-    """The axis and the position of such a root, if enough walkers reach one to change the rate."""
-    if problem.columns is not None:
+    """The axis and the position of a root inside a plane, from which `a` rises as a line, if many walkers reach one."""
+    if problem.columns is not None or problem.model.dim == 1:
         return None
-    grid, motion = problem.grid, Motion(problem)
-    for axis, (low, high, cells) in enumerate(grid.axes):
-        density = np.moveaxis(log_density.max(axis=-1), axis, 0).reshape(cells, -1)
-        for first, last in ((low, high), (high, low)):
-            x = first + _SHARES * (last - first)
-            axes = [x if i == axis else np.asarray(grid.centres[i]) for i in range(len(grid.axes))]
-            a = np.sum(motion.terms(product(axes), 0.0)[1][:, axis] ** 2, axis=-1)
-            a = np.moveaxis(a.reshape([len(values) for values in axes]), axis, 0).reshape(len(x), -1)
-            (lower, upper), x, a = np.diff(a[:3], axis=0), x[3:], a[3:]
-            here, near, far = a[:-8], a[4:-4], a[8:]
-            root = (here <= a[1:-7]) & (2.5 * here < near) & (far < 3.4 * near)
-            root[1:] &= here[1:] <= here[:-1]
-            root[0] &= np.abs(upper - 2 * lower) >= 0.02 * lower
-            beside = density[((x[4:-4] - low) / grid.widths[axis]).astype(int)]
-            log_flux = beside + np.log(problem.D * near / abs(x[4] - x[0]) * np.delete(extent(grid), axis).prod())
+    grid, domain = problem.grid, problem.domain
+    for axis, (low, _, _) in enumerate(grid.axes):
+        density, other = np.moveaxis(log_density.max(axis=-1), axis, 0), 1 - axis
+        across = np.clip(grid.centres[other], domain.low[other], domain.high[other])
+        for first, last in ((domain.low, domain.high), (domain.high, domain.low)):
+            x = np.linspace(first[axis], last[axis], _SCAN)
+            points = product([x, across])[:, :: 1 - 2 * axis]
+            a = linearise(problem.model, points).diffusion[:, axis, axis].reshape(_SCAN, -1)
+            before, here, after, near, far = a[:-9], a[1:-8], a[2:-7], a[5:-4], a[9:]
+            root = (here <= np.minimum(before, after)) & (2.5 * here < near) & (far < 3.4 * near)
+            beside = density[((x[5:-4] - low) / grid.widths[axis]).astype(int)]
+            log_flux = beside + np.log(problem.D * near / abs(x[4] - x[0]) * extent(grid)[other])
             reached = np.any(root & (log_flux > log_rate - _NEGLIGIBLE), axis=1)
             if reached.any():
-                return axis, float(x[np.flatnonzero(reached)[-1]])
+                return axis, float(x[1 + np.flatnonzero(reached)[-1]])
+    return None
+
+
+def gathering_end(problem: Problem, log_density: np.ndarray) -> End | None:
+    """A singular end that absorbs nothing, and beside which the density has no finite integral."""
+    grid, domain = problem.grid, problem.domain
+    times = np.arange(8) / 8 * problem.model.period if problem.model.period else [0.0]
+    for end in (end for end in domain.ends if end.singular):
+        axes = [[end.inner] if axis == end.axis else centres for axis, centres in enumerate(grid.centres)]
+        points = np.clip(product([np.array(values) for values in axes]), domain.low, domain.high)
+        exponent = np.mean([power_laws(problem.model, problem.D, end, points, t).mass_exponent for t in times], axis=0)
+        row = int((end.inner - grid.axes[end.axis][0]) / grid.widths[end.axis])
+        masses = np.exp(log_density.max(axis=-1).take(row, end.axis)).ravel() * grid.widths.prod()
+        # On a line they gather in the end however few arrive, since none comes back.
+        if masses @ np.minimum(exponent - LEAST_EXPONENT, 1) < 0 and (
+            len(masses) == 1 or masses.sum() > np.exp(-_NEGLIGIBLE)
+        ):
+            return end
     return None

@@ -14,11 +14,11 @@ _NOTEBOOKS = ("ipykernel", "marimo", "pyodide")  # The packages of their streams
 _SECONDS_BETWEEN_LINES = 30
 
 
-def progress_bar(shown: bool, description: str = "") -> Bar:
+def progress_bar(shown: bool, description: str = "", unit: str = " stages") -> Bar:
     stream = sys.stderr
     in_notebook = any(kind.__module__.startswith(_NOTEBOOKS) for kind in type(stream).__mro__)
     kind = Bar if in_notebook or getattr(stream, "isatty", bool)() else _Lines
-    return kind(desc=description, unit=" stages", disable=not shown or stream is None, leave=False)
+    return kind(desc=description, unit=unit, disable=not shown or stream is None, leave=False)
 
 
 class _Lines(std.tqdm):

@@ -166,6 +166,11 @@ def test_a_driven_plane_is_refused():
         fmc.solve_fokker_planck(model, grid, D=0.01)
 
 
+def test_a_well_with_no_curvature():
+    result = fmc.solve_fokker_planck(fmc.Model(lambda x, t, _: -(x**3), [0.0]), fmc.Grid([(-1.5, 1.5, 30)]), D=0.01)
+    assert errors(result, lambda x: -(x**4) / 0.04, 30)[1] < 0.01
+
+
 def test_a_well_with_a_kink_that_is_far_softer_than_its_bottom():
     D, grid = 0.05, fmc.Grid([(-0.2, 1.0, 120)])
     result = fmc.solve_fokker_planck(fmc.Model(lambda x, t, _: 200 * jnp.maximum(-x, 0) - 1, [0.1]), grid, D=D)

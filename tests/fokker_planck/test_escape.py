@@ -4,12 +4,13 @@ import jax.numpy as jnp
 import known
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.integrate import cumulative_simpson, simpson
 from scipy.linalg import eig, eigh_tridiagonal, expm
+from scipy.sparse.linalg import spsolve
 from scipy.special import exprel
 
 import fmcjax as fmc
-from fmcjax._fokker_planck import refine
 from fmcjax._results.populations import log_populations
 
 ONE_WELL = fmc.Grid([(-2.0, 0.5, 50)])
@@ -153,9 +154,96 @@ def test_two_wells_have_boltzmanns_density_and_the_rates_of_quadrature():
     np.testing.assert_allclose(result.log_populations, halves, atol=0.01)
 
 
-def test_wells_that_the_noise_merges_are_not_trusted():
+@pytest.mark.parametrize("D", [0.1, 0.3, 3.0])
+def test_wells_that_the_noise_merges_have_the_right_density_and_a_caution(D):
+    grid = fmc.Grid([(-4.5, 4.5, 45)])
     with pytest.warns(fmc.TrustWarning, match="not separate states"):
-        assert not fmc.solve_fokker_planck(both_wells(0.0), fmc.Grid([(-3.0, 3.0, 30)]), D=0.3).converged
+        result = fmc.solve_fokker_planck(both_wells(0.1), grid, D=D)
+    expected = known.cell_average(lambda x: -((x**2 - 1) ** 2 / 4 - 0.1 * x) / D, grid, order=32)
+    assert result.converged
+    np.testing.assert_allclose(result.log_density[expected > -15], expected[expected > -15], atol=0.005)
+    assert "grid's edge" in result.messages[1]
+
+
+def test_a_rate_into_an_attractor_that_is_no_separate_state_has_a_caution():
+    with pytest.warns(fmc.TrustWarning, match="log_rate depends on where arrival is counted"):
+        fmc.solve_fokker_planck(fmc.models.double_well(), fmc.Grid([(-3.0, 3.0, 30)]), D=0.3)
+
+
+def fitzhugh_nagumo(x, t, speed):
+    return jnp.array([speed * (x[0] - x[0] ** 3 - x[1]), x[0] - 3 * x[1]])
+
+
+@pytest.mark.slow
+def test_merged_attractors_in_a_plane_without_detailed_balance():
+    D, cells, grid = 0.72, 240, fmc.Grid([(-3.0, 3.0, 30)] * 2)
+    with pytest.warns(fmc.TrustWarning, match="not separate states"):
+        result = fmc.solve_fokker_planck(fmc.Model(fitzhugh_nagumo, [[-0.8, -0.3], [0.8, 0.3]], 1.0), grid, D=D)
+    # The stationary state in the closed box, by central differences.
+    h, index = 6 / cells, np.arange(cells**2).reshape(cells, cells)
+    x = np.array(np.meshgrid(*[-3 + h * (np.arange(cells) + 0.5)] * 2, indexing="ij")).reshape(2, -1)
+    flows = sparse.coo_array((cells**2,) * 2)
+    for axis, first, second in ((0, index[:-1], index[1:]), (1, index[:, :-1], index[:, 1:])):
+        i, j = first.ravel(), second.ravel()
+        push = np.asarray(fitzhugh_nagumo((x[:, i] + x[:, j]) / 2, 0.0, 1.0)[axis], float) * h / 2
+        flows += sparse.coo_array((np.r_[D + push, D - push], (np.r_[j, i], np.r_[i, j])), flows.shape)
+    source = 1.0 * (index.ravel() == index[cells // 2, cells // 2])
+    density = spsolve((sparse.diags_array(flows.sum(axis=0) + source) - flows).tocsc(), source)
+    expected = np.log(density.reshape(30, 8, 30, 8).mean(axis=(1, 3)) / (density.sum() * h**2))
+    assert result.converged
+    near = expected > -5  # Further down, the differences themselves are off by more.
+    np.testing.assert_allclose(result.log_density[near], expected[near], atol=0.01)
+
+
+def test_a_shallow_well_against_a_stiff_wall():
+    friction, traps = 7.54e-10, np.array([-150e-9, 150e-9])
+
+    def drift(x, t, params):
+        force = 2e-14 - 3.6e-20 * jnp.sum((x - traps) / 60e-9**2 * jnp.exp(-(((x - traps) / 60e-9) ** 2)))
+        return (force - 3e-4 * (x - jnp.clip(x, -300e-9, 300e-9))) / friction
+
+    model, grid = fmc.Model(drift, [[-150e-9], [150e-9], [300e-9]]), fmc.Grid([(-340e-9, 340e-9, 68)])
+    with pytest.warns(fmc.TrustWarning, match="not separate states"):
+        result = fmc.solve_fokker_planck(model, grid, D=4.142e-21 / friction)
+    assert result.converged
+    assert result.log_rates[1, 2] == pytest.approx(3.40, abs=0.015)
+
+
+def hastening(x, t, params):
+    return -x * (1 - x) * (1 + x**4 / 2)
+
+
+@pytest.mark.parametrize("period", [None, 5.0])
+def test_a_fast_outflow_at_an_edge(period):
+    D = 0.006
+    result = fmc.solve_fokker_planck(fmc.Model(hastening, [0.0], period=period), fmc.Grid([(-1.1, 2.0, 54)]), D=D)
+    # Past 1.5 no walker turns back, and the exponentials would overflow.
+    expected = log_passage_rate(lambda x: x**2 / 2 - x**3 / 3 + x**6 / 12 - x**7 / 14, 0, 1.5, D)
+    assert abs(result.log_rate - expected) < 2 * result.settings["rate_error"] < 0.01
+
+
+def neuron(v, t, params):
+    return (-58 - v + 2 * jnp.exp((v + 50) / 2)) / 10
+
+
+@pytest.mark.parametrize("edge", [-40.0, -30.0, 0.0])
+def test_a_drift_that_explodes_past_the_barrier(edge):
+    result = fmc.solve_fokker_planck(fmc.Model(neuron, [-65.0]), fmc.Grid([(-80.0, edge, 60)]), D=0.5)
+    assert (result.log_rate, result.messages) == (pytest.approx(-12.057, abs=0.002), ())
+
+
+@pytest.mark.slow
+def test_stiff_fitzhugh_nagumo_agrees_with_the_sampler():
+    model, grid = fmc.Model(fitzhugh_nagumo, [-0.8, -0.3], 100.0), fmc.Grid([(-1.5, 1.5, 60), (-0.8, 0.8, 40)])
+    result = fmc.solve_fokker_planck(model, grid, D=0.003)
+    assert (result.log_rate, result.messages) == (pytest.approx(-12.98, abs=2 * 0.04), ())
+
+
+@pytest.mark.slow
+def test_weak_friction_agrees_with_the_sampler():
+    model = fmc.Model(lambda x, t, _: jnp.array([x[1], x[0] - x[0] ** 3 - 0.02 * x[1]]), [-1.0, 0.0], noise=[0.0, 1.0])
+    result = fmc.solve_fokker_planck(model, fmc.Grid([(-1.7, 1.7, 68), (-1.1, 1.1, 44)]), D=0.02 / 60)
+    assert (result.log_rate, result.messages) == (pytest.approx(-17.44, abs=0.06), ())
 
 
 def test_populations_are_the_leading_eigenvector():
@@ -170,43 +258,6 @@ def test_populations_are_the_leading_eigenvector():
 def test_populations_of_a_closed_chain_keep_detailed_balance_beyond_underflow():
     log_rates = np.array([[-np.inf, -2000, -np.inf], [-900, -np.inf, -10], [-np.inf, -1500, -np.inf]])
     np.testing.assert_allclose(log_populations(log_rates, np.full(3, -np.inf)), [-390, -1490, 0], atol=1e-9)
-
-
-def turnover(x):
-    return x * (1.5 - x)
-
-
-def epidemic(guard=jnp.asarray, power=0.5):
-    return fmc.Model(
-        lambda x, t, _: x - 2 * x**2, [0.5], noise=lambda x, t, _: guard(turnover(x)) ** power, calculus="ito"
-    )
-
-
-def floored(a):
-    return jnp.maximum(a, 0)
-
-
-@pytest.mark.filterwarnings("ignore:Most of the flux")
-@pytest.mark.parametrize(("guard", "edge"), [(jnp.asarray, 0.0), (floored, 0.0), (jnp.abs, 0.0), (jnp.asarray, 3e-4)])
-def test_extinction_where_the_noise_vanishes_as_a_square_root(guard, edge):
-    D, x = 0.01, np.linspace(1.2, edge + 1e-9, 100_001)
-    potential = -(2 * x + 2 * np.log(1.5 - x)) / D  # −∫ b / (D a)
-    behind = cumulative_simpson(np.exp(-potential) / (D * turnover(x)), x=-x, initial=0)
-    time = simpson((np.exp(potential) * behind)[x < 0.5], x=-x[x < 0.5])
-    result = fmc.solve_fokker_planck(epidemic(guard), fmc.Grid([(edge, 1.2, 120)]), D=D)
-    assert result.converged
-    assert result.log_rate == pytest.approx(-np.log(time), abs=0.015)
-
-
-@pytest.mark.filterwarnings("ignore::fmcjax.TrustWarning")
-@pytest.mark.parametrize(
-    ("model", "edge"), [(epidemic(floored), -0.1), (epidemic(jnp.abs), -1e-6), (epidemic(power=0.25), 0.0)]
-)
-def test_a_root_of_the_noise_that_no_edge_counts_is_not_trusted(monkeypatch, model, edge):
-    monkeypatch.setattr(refine, "_MOST_WORK", 1e8)
-    result = fmc.solve_fokker_planck(model, fmc.Grid([(edge, 1.2, 30)]), D=0.02)
-    assert not result.converged
-    assert any("noise vanishes near" in message for message in result.messages)
 
 
 def pulsed(x, t, pulse):

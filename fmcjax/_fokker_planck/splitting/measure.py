@@ -5,24 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel, roots_legendre
 
-from fmcjax._fokker_planck.mesh import product
-from fmcjax._fokker_planck.propagator import Propagator
+from fmcjax._fokker_planck.domain import product
+from fmcjax._fokker_planck.level import Measurement, Outflow
+from fmcjax._fokker_planck.splitting.propagator import Propagator
 
 _EDGE_ORDER = 12  # Gauss's points crowd towards the ends of a cell, where the layer at an edge lies.
-
-
-class Outflow(NamedTuple):
-    """Points on the edges and the log of the flux at each, at the time `t` when it is greatest."""
-
-    points: np.ndarray
-    log_flux: np.ndarray
-    t: float
-
-
-class Measurement(NamedTuple):
-    log_density: np.ndarray  # (*cells, phases), with one phase where the grid has none.
-    log_fluxes: np.ndarray  # (1 + cores, phases): through the edges, and into each core.
-    outflow: Outflow
 
 
 class _Quadrature(NamedTuple):

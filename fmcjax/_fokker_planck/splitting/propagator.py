@@ -7,16 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmcjax._fokker_planck import diffusion
-from fmcjax._fokker_planck.edges import Ghosts, Layers, absorbing_edges
-from fmcjax._fokker_planck.mesh import Interpolation, Mesh
-from fmcjax._fokker_planck.motion import Motion
 from fmcjax._fokker_planck.problem import Problem, extent
-from fmcjax._fokker_planck.sinks import Sinks, blurred_cores
+from fmcjax._fokker_planck.splitting import diffusion
+from fmcjax._fokker_planck.splitting.edges import Ghosts, Layers, absorbing_edges
+from fmcjax._fokker_planck.splitting.mesh import Interpolation, Mesh
+from fmcjax._fokker_planck.splitting.motion import Motion
+from fmcjax._fokker_planck.splitting.sinks import Sinks, blurred_cores
 
 # Work is counted in terms of a sparse product, and not in seconds, so that the answer is the same on any machine.
 _STEP_OVERHEAD = 1e5
 _BUILD_OVERHEAD, _BUILD_PER_NODE = 3e6, 1e3
+_FLOOR = {1: -1e7, 2: -1200.0}  # By dimension. A plane is summed in float64's own range.
 
 
 class Step(NamedTuple):
@@ -47,6 +48,7 @@ class Propagator:
 
     def __init__(self, problem: Problem, motion: Motion, mesh: Mesh, dt: float, count: int, reach: float) -> None:
         self.problem, self.motion, self.mesh, self.dt = problem, motion, mesh, dt
+        self.duration, self.floor = count * dt, _FLOOR[problem.model.dim]
         kernels = diffusion.kernels(problem, motion, mesh, dt, reach)
         layers = [Layers(problem, motion, mesh, n * dt, dt) for n in range(count)]
         sinks = blurred_cores(problem, mesh, dt)
@@ -75,7 +77,7 @@ class Propagator:
         self.work = count * (_STEP_OVERHEAD + 4 * step.transport.matrix.nnz + sum(sweep.work for sweep in step.sweeps))
 
     def advance(self, step: Step, field: np.ndarray) -> np.ndarray:
-        floor = self.problem.floor
+        floor = self.floor
         field = step.transport(field)
         for loss in step.sinks.losses:
             field -= loss

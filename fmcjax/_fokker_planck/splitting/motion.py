@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fmcjax._fokker_planck.problem import INSET, Problem
+from fmcjax._fokker_planck.domain import INSET
+from fmcjax._fokker_planck.problem import Problem
 from fmcjax._noiseless import flow
 from fmcjax._problem import equation
 from fmcjax._problem.evaluation import in_batches

@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmcjax._fokker_planck.mesh import SHARPEST, Mesh, product
-from fmcjax._fokker_planck.motion import Motion
+from fmcjax._fokker_planck.domain import product
 from fmcjax._fokker_planck.problem import Problem
+from fmcjax._fokker_planck.splitting.mesh import SHARPEST, Mesh
+from fmcjax._fokker_planck.splitting.motion import Motion
 from fmcjax._problem.grid import Grid
 
 _GHOSTS = np.arange(1, 4)[:, None]

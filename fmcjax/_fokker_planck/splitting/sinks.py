@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from fmcjax._fokker_planck.mesh import Mesh
 from fmcjax._fokker_planck.problem import Problem
+from fmcjax._fokker_planck.splitting.mesh import Mesh
 from fmcjax._noiseless.basins import core_cells
 from fmcjax._problem.grid import separation, turns
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmcjax._fokker_planck.edges import Edge, Ghosts, Layers, log_survival
-from fmcjax._fokker_planck.mesh import Mesh, rows_to_sparse
-from fmcjax._fokker_planck.motion import Motion
 from fmcjax._fokker_planck.problem import Problem
+from fmcjax._fokker_planck.splitting.edges import Edge, Ghosts, Layers, log_survival
+from fmcjax._fokker_planck.splitting.mesh import Mesh, rows_to_sparse
+from fmcjax._fokker_planck.splitting.motion import Motion
 
 # Sources this many standard deviations apart sum any tilted Gaussian to a few parts in 1e9.
 SOURCE_SPACING = 1.0

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from fmcjax._fokker_planck.domain import product
 from fmcjax._problem.grid import Grid
 
 # The largest second difference that a mesh can be said to resolve. Beyond it lies a cliff, where a cubic would ring.
@@ -107,11 +108,6 @@ class Interpolation(NamedTuple):
 
     def __call__(self, field: np.ndarray) -> np.ndarray:
         return self.matrix @ self.mesh.with_curvatures(field) + self.offset
-
-
-def product(axes: list[np.ndarray]) -> np.ndarray:
-    """Every combination of one value from each axis, as rows, with the last axis running fastest."""
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
 def rows_to_sparse(columns: np.ndarray, weights: np.ndarray, width: int) -> sparse.csr_array:
