@@ -11,7 +11,7 @@ from jax import Array
 
 from fmcjax._problem.params import Layout, from_numbers
 from fmcjax._support.callbacks import CallbackRefused, refusing_callbacks
-from fmcjax._support.precision import call_user
+from fmcjax._support.precision import call_user, working_dtype
 from fmcjax._support.snapshot import Snapshot
 from fmcjax._support.tracing import trace
 from fmcjax._support.types import Params, UserFunction
@@ -72,7 +72,7 @@ def check_indexing(name: str, function: UserFunction, dim: int, *rest: object) -
     """JAX clamps an index that is out of range, so `x[1]` of a one-component state would pass for `x[0]`."""
     try:
         with np.errstate(all="ignore"), contextlib.suppress(AttributeError, TypeError, ValueError, ArithmeticError):
-            trace(lambda: function(np.ones(dim), *rest))
+            trace(lambda: function(np.ones(dim, working_dtype()), *rest))
     except IndexError as error:
         raise ValueError(
             f"{name} reads past the end of an array, with a start of {dim} component(s): {error}."

@@ -99,7 +99,7 @@ def origin_of(plane: Plane, q: np.ndarray) -> Attractor | None:
         x = flow.trajectories(model, x[None], t, -t / steps, 1, steps)[0, 0]
     try:
         with float64_on_host():
-            backwards = Model(_reversed_drift, x, params=model, period=model.period)
+            backwards = Model(_reversed_drift, x, params=model, period=model.period)._now()
         return find_attractor(backwards, x, (plane.wraps * plane.lengths)[: model.dim])
     except ValueError:
         return None

@@ -153,3 +153,8 @@ def test_a_loop_stays_a_loop():
     assert len(list(jaxprs.equations(model.drift.program))) < 30
     n = np.arange(1, 301)
     assert linearise(model, ONE).drift == pytest.approx(-np.sum(np.sin(n) / n**3), abs=1e-12)
+
+
+@pytest.mark.filterwarnings("error")
+def test_taking_a_snapshot_warns_of_nothing():
+    fmc.Model(lambda x, t, p: -1e50 * jnp.asarray(x).astype(x.dtype), [0.0])._now()
