@@ -9,10 +9,11 @@ import numpy as np
 
 from fmcjax._control import measured, open_loop
 from fmcjax._control.open_loop import Control
+from fmcjax._least_action.choice import best_path
 from fmcjax._least_action.origin import Origin
 from fmcjax._least_action.request import State, checked_request, prepared
 from fmcjax._least_action.scheme import BATCH
-from fmcjax._least_action.search import best_of, least_action
+from fmcjax._least_action.search import best_of
 from fmcjax._problem.model import System
 from fmcjax._results.paths import PathEnsemble
 from fmcjax._support.checks import is_traced
@@ -42,7 +43,9 @@ class Response:
     escaped: bool
 
 
-def from_theory(model: System, end: State | None = None, *, t_end: float | None = None) -> Control:
+def from_theory(
+    model: System, end: State | None = None, *, t_end: float | None = None, progress: bool = True
+) -> Control:
     """The least-energy force that takes the system from its attractor to `end`, or out of its basin.
 
     It is the force along `optimal_path`, whose arguments it shares, made to work without feedback: trimmed with optax
@@ -53,11 +56,14 @@ def from_theory(model: System, end: State | None = None, *, t_end: float | None 
     0.502
     """
     with float64_on_host(), np.errstate(all="ignore"):
-        origin, end, t_end = _prepared(model, end, t_end)
-        return open_loop.proved(origin, least_action(origin, end, t_end), t_end)
+        origin, end, t_end = _prepared(model, end, t_end, progress)
+        with origin.progress:
+            return open_loop.proved(origin, open_loop.in_even_steps(origin, best_path(origin, end, t_end)), t_end)
 
 
-def from_paths(model: System, paths: PathEnsemble, end: State | None = None, *, t_end: float | None = None) -> Control:
+def from_paths(
+    model: System, paths: PathEnsemble, end: State | None = None, *, t_end: float | None = None, progress: bool = True
+) -> Control:
     """The least-energy force next to the mean noise that simulated paths felt.
 
     Escaping paths are lined up by their noise, and the burst in its mean is made cheaper with optax. Newton's method
@@ -68,6 +74,7 @@ def from_paths(model: System, paths: PathEnsemble, end: State | None = None, *, 
         paths: The `paths` of `simulate(model, ..., paths=256)`. They need no aligning first.
         end: The state to reach, if the paths were sent to a target around it. By default they must escape.
         t_end: For a driven model, the time of arrival; by default the best phase.
+        progress: Whether to show progress once the search has taken ten seconds.
 
     >>> import numpy as np, fmcjax as fmc
     >>> t = np.linspace(-8, 0, 81)
@@ -77,13 +84,14 @@ def from_paths(model: System, paths: PathEnsemble, end: State | None = None, *, 
     0.502
     """
     with float64_on_host(), np.errstate(all="ignore"):
-        origin, end, t_end = _prepared(model, end, t_end)
+        origin, end, t_end = _prepared(model, end, t_end, progress)
         _check_paths(origin, paths)
-        if end is None:
-            guesses = measured.escape_guesses(origin, paths, t_end or 0.0)
-        else:
-            guesses = measured.target_guesses(origin, paths, end, t_end)
-        return open_loop.proved(origin, best_of(origin, guesses, t_end), t_end)
+        with origin.progress:
+            if end is None:
+                guesses = measured.escape_guesses(origin, paths, t_end or 0.0)
+            else:
+                guesses = measured.target_guesses(origin, paths, end, t_end)
+            return open_loop.proved(origin, best_of(origin, guesses, t_end), t_end)
 
 
 def apply(model: System, control: Control, amplitude: float = 1.0) -> Response:
@@ -100,19 +108,23 @@ def apply(model: System, control: Control, amplitude: float = 1.0) -> Response:
     if np.ndim(amplitude) != 0 or not np.isfinite(amplitude):
         raise ValueError(f"amplitude must be one finite number, got {amplitude!r}.")
     with float64_on_host(), np.errstate(all="ignore"):
-        origin, _, _ = _prepared(model, None, None)
+        origin, _, _ = _prepared(model, None, None, progress=False)
         _check_sizes(origin, "control", len(control.start), control.u.shape[1])
         x = open_loop.motions(origin, control, np.full(BATCH, float(amplitude)))
         return Response(t=control.t, x=x[:, 0], escaped=bool(open_loop.escaped(origin, control.t, x)[0]))
 
 
-def _prepared(model: System, end: State | None, t_end: float | None) -> tuple[Origin, np.ndarray | None, float | None]:
+def _prepared(
+    model: System, end: State | None, t_end: float | None, progress: bool
+) -> tuple[Origin, np.ndarray | None, float | None]:
     request = checked_request(model, end, t_end)
     if is_traced(request):
         raise TypeError(
             "fmcjax.control cannot run under jit, vmap or grad. The least energy is 2 * optimal_path.action."
         )
-    return prepared(request)
+    origin, goal, arrival = prepared(request, progress)
+    origin.require_explicit_steps()
+    return origin, goal, arrival
 
 
 def _check_paths(origin: Origin, paths: object) -> None:

@@ -10,10 +10,12 @@ from scipy.interpolate import CubicSpline
 
 from fmcjax._least_action import scheme
 from fmcjax._least_action.basin import Basin
+from fmcjax._least_action.choice import Found
+from fmcjax._least_action.collocation.routes import Route
 from fmcjax._least_action.extremal import Extremal
 from fmcjax._least_action.origin import Origin
 from fmcjax._least_action.request import described
-from fmcjax._least_action.scheme import BATCH
+from fmcjax._least_action.scheme import BATCH, Path
 from fmcjax._support.checks import warn
 from fmcjax._support.types import AnyArray
 
@@ -23,6 +25,7 @@ _TOO_WEAK = 0.9
 _MISS = 1e-7  # What trimming aims for, relative to the size of the path ...
 _MOST_MISS = 1e-3  # ... and what it must reach.
 _TRIMS = 40
+_MOST_NUMBERS = 2**19  # Steps times components, which keeps the trial motions within a gigabyte.
 _DENSER = 4  # Than the mesh of the path, since a force is interpolated only linearly.
 
 
@@ -71,6 +74,25 @@ def motions(origin: Origin, control: Control, amplitudes: np.ndarray) -> np.ndar
 def escaped(origin: Origin, t: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Which of the `motions` never return once the force has ended."""
     return ~Basin(origin, float(t[-1] - t[-2])).recovers(x, t)
+
+
+def in_even_steps(origin: Origin, found: Found) -> Extremal:
+    """The path at steps that an explicit rule can follow."""
+    if not isinstance(found, Route):
+        return found
+    path = described(origin, found, None)
+    t, x = np.asarray(path.t), np.asarray(path.x)
+    steps = int(np.ceil(np.ptp(t) / origin.time_step(origin.fastest_rate(x, t))))
+    if steps * origin.system.dim > _MOST_NUMBERS:
+        raise ValueError(
+            f"The force would need {steps} explicit steps of {origin.system.dim} components to be tried without "
+            "feedback. The optimal force, untried, is optimal_path(...).control."
+        )
+    even = np.linspace(t[0], t[-1], steps + 1)
+    x, p, u = (CubicSpline(t, values)(even) for values in (x, path.momentum, path.control))
+    u = scheme.coefficients(origin.system, u)
+    u *= np.sqrt(found.action / (Path(even, x, u, p).action or 1))  # Straight lines between the steps lose a little.
+    return Extremal(Path(even, x, u, p), x[-1], found.outward, found.doubt)
 
 
 def proved(origin: Origin, found: Extremal, t_end: float | None) -> Control:

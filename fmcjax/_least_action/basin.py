@@ -42,6 +42,7 @@ class Basin:
 
     def coast(self, x: np.ndarray, t: float, steps: int) -> np.ndarray:
         """The noiseless motion of BATCH states, or of another fixed number."""
+        self.origin.spend(steps * (x.size / 16 + 4))
         blocks = [x[None]]
         for first in range(0, steps, BLOCK):
             blocks.append(flow.trajectories(self.origin.system, blocks[-1][-1], t + first * self.h, self.h, BLOCK))
@@ -58,27 +59,35 @@ class Basin:
                 yield states[_STRIDE::_STRIDE], t + block * BLOCK * self.h
 
         def distance(states: np.ndarray, start: float) -> np.ndarray:
-            return self.origin.distance(states, start + self.h * np.arange(_STRIDE, BLOCK + 1, _STRIDE)).min(axis=0)
+            away = self.origin.distance(states, start + self.h * np.arange(_STRIDE, BLOCK + 1, _STRIDE))
+            strayed[away.max(axis=0) > self.origin.reach] = True
+            return np.where(strayed, np.inf, away.min(axis=0))
 
         near = self._blur + self._returned * np.where(np.isfinite(excursion), excursion, 0.0)
-        arrival, waited, wait = np.zeros(len(x), int), 0, self._patience
-        while wait > waited and not arrival.all():
+        arrival, strayed, waited, wait = np.zeros(len(x), int), np.zeros(len(x), bool), 0, self._patience
+        while wait > waited and not np.all((arrival > 0) | strayed):
             leg = returned(blocks(waited, wait), distance, np.where(arrival > 0, np.inf, near))
             arrival, waited = np.where((arrival == 0) & (leg > 0), waited + leg, arrival), wait
             # The neighbours of the last to return may linger on the boundary for longer still.
             wait = self._patience = min(max(self._patience, int(1.3 * arrival.max()) + 1), self._most_patience)
-            if wait <= waited and self._wander(x[arrival == 0], t + waited * BLOCK * self.h):
+            if wait <= waited and self._wander(x[(arrival == 0) & ~strayed], t + waited * BLOCK * self.h):
                 wait = min(2 * waited, self._most_patience)
         return arrival > 0
 
     def recovers(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
         """Which of BATCH motions, at the times `t`, return once they are left alone."""
-        rows = np.linspace(0, len(t) - 1, 33).astype(int)
-        return self.holds(x[-1], t[-1], self.origin.distance(x[rows], t[rows]).max(axis=0))
+        rows = np.linspace(0, len(t) - 1, 33 if np.isinf(self.origin.reach) else len(t) // _STRIDE).astype(int)
+        excursion = self.origin.distance(x[rows], t[rows]).max(axis=0)
+        return self.holds(np.where(excursion[:, None] > self.origin.reach, np.nan, x[-1]), t[-1], excursion)
 
     def ends_at(self, edge: Edge, t: float) -> bool:
         """Whether the states beyond `edge` are really gone, and not only slower to return than anyone would wait."""
         return self._straddle(edge, t) is not None and self._patience < self._most_patience
+
+    def leaks_at(self, edge: Edge, t: float) -> bool:
+        """Whether any of the states beside `edge` never returns."""
+        offsets = np.geomspace(_PARTED, 100 * _PARTED, BATCH) * (-1) ** np.arange(BATCH)
+        return not self.holds(edge.x + offsets[:, None] * edge.across, t, self.origin.norm(edge.across)).all()
 
     def slide(self, edge: Edge, t: float, steps: int) -> tuple[np.ndarray, Edge] | None:
         """The `steps + 1` states of the motion within the boundary next to `edge`, and where it ends.

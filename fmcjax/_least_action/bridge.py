@@ -12,8 +12,8 @@ from jax import Array, lax
 from jax.custom_derivatives import CustomVJPPrimal, SymbolicZero
 
 from fmcjax._least_action import rewrap, scheme
+from fmcjax._least_action.choice import best_path
 from fmcjax._least_action.request import Request, described, prepared
-from fmcjax._least_action.search import least_action
 from fmcjax._least_action.sensitivity import gradient
 from fmcjax._problem.model import Map
 from fmcjax._results.optimal_path import OptimalPath
@@ -24,10 +24,10 @@ from fmcjax._support.types import AnyArray
 SAMPLES = 2048  # Of a path whose shape has to be known before it is found.
 
 
-def solve(request: Request) -> OptimalPath:
+def solve(request: Request, progress: bool) -> OptimalPath:
     request = request._replace(system=rewrap.without_closures(request.system))
     leaves, structure = jax.tree.flatten(request)
-    job = _Job(structure, [None if is_traced(leaf) else leaf for leaf in leaves], working_dtype())
+    job = _Job(structure, [None if is_traced(leaf) else leaf for leaf in leaves], working_dtype(), progress)
     traced = [leaf for leaf in leaves if is_traced(leaf)]
     return _path(job, traced) if traced else _evaluate(job, False, [])[0]
 
@@ -39,15 +39,16 @@ class _Job:
     structure: jax.tree_util.PyTreeDef
     leaves: list[AnyArray | float | None]
     dtype: np.dtype
+    progress: bool
 
     def request(self, values: Sequence[AnyArray]) -> Request:
         given = iter(values)
         return jax.tree.unflatten(self.structure, [next(given) if leaf is None else leaf for leaf in self.leaves])
 
     def run(self, request: Request, with_gradient: bool) -> tuple[OptimalPath, list[np.ndarray]]:
-        origin, end, t_end = prepared(request)
-        with np.errstate(all="ignore"):  # Guesses that run away are part of the search.
-            found = least_action(origin, end, t_end)
+        origin, end, t_end = prepared(request, self.progress)
+        with origin.progress, np.errstate(all="ignore"):  # Guesses that run away are part of the search.
+            found = best_path(origin, end, t_end)
         path = described(origin, found, t_end)
         for message in path.messages:
             warn(message)
@@ -138,7 +139,7 @@ def _call_back(job: _Job, with_gradient: bool, values: list[Array]) -> tuple[Opt
 
 
 def _resampled(path: OptimalPath, is_map: bool) -> OptimalPath:
-    """At SAMPLES even times. A map keeps its last iterates, and repeats its first if it has too few."""
+    """At SAMPLES times, spaced as its own. A map keeps its last iterates, and repeats its first if it has too few."""
     last = len(path.t) - 1
     rows = np.arange(last - SAMPLES + 1, last + 1) if is_map else np.linspace(0, last, SAMPLES)
 

@@ -30,6 +30,8 @@ _LOOSE = 10.0  # Across a conserved quantity, where the steps miss by a little w
 _MOST_UNCONSERVED = 2e-3  # By how much `end` may differ in such a quantity, relative to the size of the path.
 
 UNREACHED = "no path was found that arrives, and the noise may be unable to take the system there"
+NO_MINIMUM = "Newton's method found no minimum, as happens where b has a kink"
+UNSETTLED = "the action still changes as the path is given more time"
 WALLED = (
     "the cheapest way meets a wall, and the theory holds only while its paths keep off the walls. The action leaves "
     "them out; use simulate"
@@ -90,7 +92,7 @@ def relax(origin: Origin, guess: Extremal, effort: Effort) -> Extremal | None:
         return found.doubted(UNREACHED)
     if ends_on_a_wall(origin, found) or np.any(origin.beyond_walls(path.x[:-1]) > effort.miss * lengths):
         return found.doubted(WALLED)
-    return found if stationary else found.doubted("Newton's method found no minimum, as happens where b has a kink")
+    return found if stationary else found.doubted(NO_MINIMUM)
 
 
 def ends_on_a_wall(origin: Origin, found: Extremal) -> bool:

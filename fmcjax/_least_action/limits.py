@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from fmcjax._least_action.basin import Basin, Edge
-from fmcjax._least_action.extremal import FULL, Effort, Extremal, ends_on_a_wall, hamiltonian, relax
+from fmcjax._least_action.extremal import FULL, UNSETTLED, Effort, Extremal, ends_on_a_wall, hamiltonian, relax
 from fmcjax._least_action.origin import Origin
 from fmcjax._least_action.scheme import MOST_STEPS, Path
 
@@ -34,7 +34,7 @@ def lengthened(origin: Origin, found: Extremal, effort: Effort) -> Extremal:
             break
     if max(_slack(origin, found)) <= 30 * slack:
         return found
-    return found.doubted("the action still changes as the path is given more time")
+    return found.doubted(UNSETTLED)
 
 
 def along_boundary(origin: Origin, found: Extremal, duration: float) -> Extremal | None:

@@ -136,6 +136,7 @@ def _expand(
     origin: Origin, path: Path, spring: Spring, weights: np.ndarray, damping: float, descending: bool = True
 ) -> _Policy | None:
     """The backward sweep, or `None` if the damped second variation is not positive."""
+    origin.spend(len(path.u) * (10 + origin.system.dim**2 * (2 + origin.system.dim / 50)))
     value, parts = (-spring.momentum(path), spring.stiffness), []
     for block in reversed(list(scheme.blocks(path.t, path.x, path.u, path.x[1:]))):
         value, part = jax.tree.map(np.asarray, _backward(origin.smooth, value, weights, damping, descending, *block))

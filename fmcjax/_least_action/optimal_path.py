@@ -8,7 +8,9 @@ from fmcjax._problem.model import System
 from fmcjax._results.optimal_path import OptimalPath
 
 
-def optimal_path(model: System, end: State | None = None, *, t_end: ArrayLike | None = None) -> OptimalPath:
+def optimal_path(
+    model: System, end: State | None = None, *, t_end: ArrayLike | None = None, progress: bool = True
+) -> OptimalPath:
     """The path of least action from the attractor to `end`, or out of its basin.
 
     It minimises `S = ¼ ∫ u² dt` over the forces `u` in `ẋ = b + σ u`, and over the time they are given. For a `Map`,
@@ -25,6 +27,7 @@ def optimal_path(model: System, end: State | None = None, *, t_end: ArrayLike | 
             unstable orbit or unstable cycle that is cheapest to reach.
         t_end: For a driven model, the time of arrival; by default the best phase. The boundary is approached over
             many periods, so the barrier does not depend on it.
+        progress: Whether to show progress once the search has taken ten seconds.
 
     >>> import jax, fmcjax as fmc
     >>> fmc.optimal_path(fmc.models.double_well())  # doctest: +ELLIPSIS
@@ -33,4 +36,4 @@ def optimal_path(model: System, end: State | None = None, *, t_end: ArrayLike | 
     >>> print(f"{slope:.3f}")
     -1.000
     """
-    return bridge.solve(checked_request(model, end, t_end))
+    return bridge.solve(checked_request(model, end, t_end), progress)

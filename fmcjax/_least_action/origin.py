@@ -1,5 +1,7 @@
 """The attractor that paths leave, and the scales it sets. Every tolerance in the search is a ratio to one of them."""
 
+import copy
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
@@ -12,16 +14,19 @@ from fmcjax._noiseless.attractor import SAMPLES, find_attractor
 from fmcjax._problem import evaluation
 from fmcjax._problem.evaluation import linearise
 from fmcjax._problem.model import Map, System
+from fmcjax._support.late_progress import LateProgress
 
 # A step's length times the fastest rate: what a coarse mesh aims for, and the most it may reach.
 _STEP = 0.5
 COARSEST = 1.3
+_MOST_WORK = 1e9
 
 
 class Origin:
     """A system in float64, with the attractor of its `start`."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, progress: bool = False) -> None:
+        self.progress = LateProgress(progress, "searching for the least action")
         attractor = find_attractor(system, np.reshape(system.start, -1))
         self.system = system._bare()
         self.smooth = flow.without_walls(self.system)  # For Newton's method, which needs derivatives.
@@ -29,6 +34,8 @@ class Origin:
         self.is_map, self.is_chaotic = isinstance(system, Map), attractor.kind == "irregular"
         self.period = None if system.period is None else float(system.period)
         self.may_be_chaotic = self.is_map or system.dim + (self.period is not None) > 2
+        self.reach = np.inf  # A state that strays further than this counts as gone, even if it would return.
+        self._spent = [0.0]  # Shared with copies.
         self.lap = attractor.period or 0.0
         self.channels = scheme.channels(system)
         self.width = self.channels * (1 if self.is_map else 2)  # Of a row of `Path.u`.
@@ -47,6 +54,21 @@ class Origin:
         # An action this small is lost in the error of the attractor itself.
         blur = 1e-4 * np.ptp(attractor.x, axis=0) + 1e-10 * np.abs(attractor.x[0])
         self.negligible_action = max(float(np.sum((blur / self.unit) ** 2)), 1e-100)
+
+    def spend(self, work: float) -> None:
+        """Count a sweep of shooting, in units of about a microsecond, and give up when they have been too many."""
+        self.progress.update()
+        self._spent[0] += work
+        if self._spent[0] > _MOST_WORK:
+            raise ValueError(
+                f"The search for a path from {self.attractor} was given up: the model has too many components for time "
+                "scales that lie so far apart. Eliminate the fast variables, or use simulate."
+            )
+
+    def within(self, reach: float) -> "Origin":
+        other = copy.copy(self)
+        other.reach = reach
+        return other
 
     def at(self, t: np.ndarray | float, derivative: int = 0) -> np.ndarray:
         """The state on the attractor at times `t`. On a chaotic one, these are unrelated samples."""
@@ -130,6 +152,18 @@ class Origin:
         tick = round((self.period or h) / h)
         return tick * max(1, int(np.ceil(duration / h / tick)))
 
+    @property
+    def is_too_stiff(self) -> bool:
+        """For even, explicit steps."""
+        return 30 * self.relaxation_time > scheme.MOST_STEPS * self.time_step() / 2
+
+    def require_explicit_steps(self) -> None:
+        if self.is_too_stiff:
+            raise ValueError(
+                f"The model is too stiff: {self.attractor} relaxes in {self.relaxation_time:.3g}, but needs time steps "
+                f"of {self.time_step():.3g}. Eliminate the fast variables, or average over the fast oscillation."
+            )
+
     def _carried(self, t: np.ndarray | float) -> np.ndarray:
         return np.asarray(t)[..., None] * self.attractor.velocity
 
@@ -151,8 +185,3 @@ class Origin:
             )
         if not attractor.spread.max() > 0:
             raise ValueError(f"noise vanishes on {attractor}, so no path leaves it. Give σ a nonzero value there.")
-        if 30 * self.relaxation_time > scheme.MOST_STEPS * self.time_step() / 2:
-            raise ValueError(
-                f"The model is too stiff: {attractor} relaxes in {self.relaxation_time:.3g}, but needs time steps of "
-                f"{self.time_step():.3g}. Eliminate the fast variables, or average over the fast oscillation."
-            )

@@ -36,6 +36,7 @@ class Pushes:
 
     def motion(self, amplitudes: np.ndarray) -> np.ndarray:
         origin = self.basin.origin
+        origin.spend(len(self.t) * (2 * origin.system.dim + 4))
         return scheme.follow(origin.system, origin.at(self.t[0] + self.lags), self.t, self.shapes * amplitudes[:, None])
 
     def escapes(self, amplitudes: np.ndarray) -> np.ndarray:
@@ -81,6 +82,16 @@ class Pushes:
         rows = rows - ~np.isfinite(origin.norm(outside[rows, each]))
         gaps = (outside - inside)[rows, each]
         return t, inside, rows, np.nan_to_num(gaps * (excursion[rows, each] / origin.norm(gaps))[:, None])
+
+    def far_returns(self) -> float:
+        """How far the strong pushes end, if many of the weak ones go over there too and yet return; else infinity."""
+        origin, escaping = self.basin.origin, np.isfinite(self.strong)
+        weak, strong = (self.motion(amplitudes) for amplitudes in (self.weak, np.where(escaping, self.strong, 0)))
+        ends = self.basin.coast(strong[-1], self.t[-1], 2 * len(self.t))[-1]
+        reach = origin.distance(ends[None], self.t[-1:])[0]
+        away = origin.distance(weak[::4], self.t[::4])
+        visits = np.any((away > reach) & (origin.norm(weak[::4] - ends) < 0.6 * away), axis=0) & escaping
+        return float(reach[visits].min()) if 4 * visits.sum() > escaping.sum() else np.inf
 
     def guesses(self) -> list[tuple[Path, Edge]]:
         """The pushes that escape, cheapest first, each up to where it runs along the boundary."""

@@ -9,7 +9,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from fmcjax._least_action import scheme
-from fmcjax._least_action.extremal import UNREACHED, Extremal
+from fmcjax._least_action.choice import Found
+from fmcjax._least_action.collocation.routes import Route
+from fmcjax._least_action.extremal import UNREACHED
 from fmcjax._least_action.origin import Origin
 from fmcjax._problem import equation
 from fmcjax._problem.consistency import check_problem
@@ -42,14 +44,14 @@ def checked_request(system: object, end: State | None, t_end: ArrayLike | None) 
     return Request(system._now(), _numbers("end", end, (system.dim,)), _numbers("t_end", t_end, ()))
 
 
-def prepared(request: Request) -> tuple[Origin, np.ndarray | None, float | None]:
+def prepared(request: Request, progress: bool) -> tuple[Origin, np.ndarray | None, float | None]:
     """The checks that need values. Like all that follows, it runs in `float64_on_host`."""
     system, end, t_end = cast(request, np.float64)
     for name, value in (("end", end), ("t_end", t_end), ("start", system.start), ("period", system.period)):
         if value is not None and not np.isfinite(value).all():
             raise ValueError(f"{name} must be finite, got {value.tolist()}.")
     check_problem("optimal_path", system, None)
-    origin = Origin(system)
+    origin = Origin(system, progress)
     if end is not None and np.any(
         origin.beyond_walls(np.asarray(end)) > 1e-7 * np.abs(end)
     ):  # It may be rounded to float32.
@@ -57,20 +59,25 @@ def prepared(request: Request) -> tuple[Origin, np.ndarray | None, float | None]
     return origin, None if end is None else np.asarray(end), None if t_end is None else float(t_end)
 
 
-def described(origin: Origin, found: Extremal, t_end: float | None) -> OptimalPath:
+def described(origin: Origin, found: Found, t_end: float | None) -> OptimalPath:
     """The path as users see it, in NumPy arrays. It arrives at `t_end`, or else within one period after t = 0."""
-    path = found.path
-    arrival = t_end if t_end is not None else path.t[-1] % origin.period if origin.period else 0.0
-    if origin.is_map:
-        control = np.pad(path.u, ((0, 1), (0, 0)))
+    t, x, p = found.sampled() if isinstance(found, Route) else (found.path.t, found.path.x, found.path.p)
+    arrival = t_end if t_end is not None else t[-1] % origin.period if origin.period else 0.0
+    if origin.is_map and not isinstance(found, Route):
+        control = np.pad(found.path.u, ((0, 1), (0, 0)))
     else:
-        nodes = scheme.blocks(np.append(path.t, path.t[-1]), path.x, path.p)
-        control = np.concatenate([_control(origin.system, t, x, p) for t, _, x, p in nodes])[: len(path.t)]
-    t = path.t - path.t[-1] + arrival
+        nodes = scheme.blocks(np.append(t, t[-1]), x, p)
+        control = np.concatenate([_control(origin.system, times, *rest) for times, _, *rest in nodes])[: len(t)]
     action = np.nan if found.doubt == UNREACHED else found.action
     messages = (f"The optimal path did not converge: {found.doubt}.",) if found.doubt else ()
     return OptimalPath(
-        action=action, t=t, x=path.x, momentum=path.p, control=control, converged=not messages, messages=messages
+        action=action,
+        t=t - t[-1] + arrival,
+        x=x,
+        momentum=p,
+        control=control,
+        converged=not messages,
+        messages=messages,
     )
 
 

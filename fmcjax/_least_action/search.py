@@ -1,5 +1,6 @@
 """The search among local minima for the least action."""
 
+import contextlib
 from collections.abc import Iterable
 
 import numpy as np
@@ -20,17 +21,14 @@ _FLOODS = 2  # The search of a map ends when this many have saved less than a te
 
 
 def least_action(origin: Origin, end: np.ndarray | None, t_end: float | None) -> Extremal:
-    """The best path to `end`, or out of the basin, that the search finds."""
+    """The best path to `end`, or out of the basin, that shooting finds."""
+    origin.require_explicit_steps()
     if t_end is not None and origin.period is not None:
         t_end %= origin.period
     if end is not None:
         found = best_of(origin, ramps(origin, end, t_end), t_end)
     else:
-        guesses = _escapes(origin, t_end or 0.0)
-        found = best_of(origin, guesses, t_end)
-        # Pushes are reflected, and may find a wall a short cut that Newton's method knows nothing of.
-        if any(np.any(origin.beyond_walls(g.path.x) >= 0) and g.path.action < 0.98 * found.action for g in guesses):
-            found = found.doubted(WALLED)
+        found = _to_transient_chaos(origin) or _escape(origin, t_end)
     return _by_best_itinerary(origin, found) if origin.is_map else found
 
 
@@ -65,6 +63,33 @@ def best_of(origin: Origin, guesses: Iterable[Extremal], t_end: float | None) ->
     if best.across is None or Basin(origin, best.path.h).ends_at(Edge(best.end, best.across), best.path.t[-1]):
         return best
     return best.doubted("the motion near the boundary is too slow to tell which states return; give end")
+
+
+def _escape(origin: Origin, t_end: float | None) -> Extremal:
+    guesses = _escapes(origin, t_end or 0.0)
+    found = best_of(origin, guesses, t_end)
+    # Pushes are reflected, and may find a wall a short cut that Newton's method knows nothing of.
+    if any(np.any(origin.beyond_walls(g.path.x) >= 0) and g.path.action < 0.98 * found.action for g in guesses):
+        return found.doubted(WALLED)
+    return found
+
+
+def _to_transient_chaos(origin: Origin) -> Extremal | None:
+    """Where states stray far and then return or not as if by chance, the boundary is too tangled to follow.
+
+    The barrier is then that to the edge of the states that return directly, provided that some beside it never do.
+    """
+    if origin.is_map or origin.period or not origin.may_be_chaotic:
+        return None
+    pushes = random_pushes(Basin(origin, origin.time_step()), 0.0, np.random.default_rng(0))
+    if pushes is None or np.isinf(reach := pushes.far_returns()):
+        return None
+    with contextlib.suppress(ValueError):
+        found = _escape(origin.within(reach), None)
+        assert found.across is not None
+        if not found.doubt and Basin(origin, found.path.h).leaks_at(Edge(found.end, found.across), found.path.t[-1]):
+            return found
+    return None
 
 
 def _by_best_itinerary(origin: Origin, found: Extremal) -> Extremal:

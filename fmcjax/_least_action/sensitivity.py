@@ -5,38 +5,54 @@ explicit dependence on the model counts. The open ends contribute nothing, since
 Only across a conserved quantity does it stay, and then the way from `start` to the attractor counts too.
 """
 
+from collections.abc import Iterator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from fmcjax._least_action import scheme
-from fmcjax._least_action.extremal import UNREACHED, Extremal, hamiltonian
+from fmcjax._least_action.choice import Found
+from fmcjax._least_action.collocation import lagrangian
+from fmcjax._least_action.collocation.routes import Route
+from fmcjax._least_action.extremal import UNREACHED, hamiltonian
 from fmcjax._least_action.origin import Origin
 from fmcjax._least_action.request import Request
 from fmcjax._least_action.scheme import BATCH, Path, Row
 from fmcjax._problem.model import System
 
 
-def gradient(request: Request, origin: Origin, found: Extremal) -> list[np.ndarray]:
+def gradient(request: Request, origin: Origin, found: Found) -> list[np.ndarray]:
     """The derivative of the action with respect to each leaf of the request."""
-    path = found.path
     start = np.asarray(request.system.start, float)
-    parts = [_settling(origin, start.reshape(-1), path), path] if origin.conserved else [path]
-    leaves = [np.zeros(np.shape(leaf)) for leaf in jax.tree.leaves(origin.smooth)]
-    for block in (block for part in parts for block in scheme.blocks(part.t, part.x, part.u, part.p[1:])):
-        for total, term in zip(leaves, jax.tree.leaves(_block_gradient(origin.smooth, *block)), strict=True):
-            total += 0.0 if term.dtype == jax.dtypes.float0 else np.asarray(term)
-    system = jax.tree.unflatten(jax.tree.structure(origin.smooth), leaves)
-    system.start = -parts[0].p[0].reshape(start.shape) if origin.conserved else np.zeros(start.shape)
-    system.bounds = None if origin.system.bounds is None else np.zeros(origin.system.bounds.shape)
+    by_start, by_time = np.zeros(start.shape), None if request.t_end is None else np.zeros(())
+    if isinstance(found, Route):
+        terms, by_end = lagrangian.slopes(origin.smooth, found.minimum.curve), found.minimum.momenta[-1]
+    else:
+        parts, by_end = [found.path], found.path.p[-1]
+        if origin.conserved:
+            parts.append(_settling(origin, start.reshape(-1), found.path))
+            by_start = -parts[-1].p[0].reshape(start.shape)
+        if request.t_end is not None and request.end is not None:
+            by_time = np.asarray(-hamiltonian(origin, found.path))
+        blocks = (block for part in parts for block in scheme.blocks(part.t, part.x, part.u, part.p[1:]))
+        terms = (_block_gradient(origin.smooth, *block) for block in blocks)
 
-    by_time = None
+    system = _summed(origin.smooth, terms)
+    system.start, system.bounds = by_start, None if origin.system.bounds is None else np.zeros((system.dim, 2))
     if request.t_end is not None:
-        by_time = np.asarray(-hamiltonian(origin, path) if request.end is not None else 0.0)
-        system.period -= by_time * float(request.t_end) / origin.system.period  # t_end itself does not stretch.
-    slopes = jax.tree.leaves(Request(system, None if request.end is None else path.p[-1], by_time))
+        system.period -= by_time * np.asarray(request.t_end) / origin.system.period  # t_end itself does not stretch.
+    slopes = jax.tree.leaves(Request(system, None if request.end is None else by_end, by_time))
     return [slope * np.nan for slope in slopes] if found.doubt == UNREACHED else slopes
+
+
+def _summed(like: System, terms: Iterator[System]) -> System:
+    leaves = [np.zeros(np.shape(leaf)) for leaf in jax.tree.leaves(like)]
+    for term in terms:
+        for total, leaf in zip(leaves, jax.tree.leaves(term), strict=True):
+            total += 0.0 if leaf.dtype == jax.dtypes.float0 else np.asarray(leaf)
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def _settling(origin: Origin, start: np.ndarray, path: Path) -> Path:
@@ -67,10 +83,10 @@ def _momenta(system: System, p: Array, *rows: Array) -> Array:
 
 @jax.jit
 def _block_gradient(system: System, t: Array, h: Array, x: Array, u: Array, p: Array) -> System:
-    def lagrangian(varied: System) -> Array:
+    def augmented(varied: System) -> Array:
         # Time stretches with the period. That keeps the phase of the drive, so it is right for one that jumps too.
         stretch = 1.0 if system.period is None else varied.period / system.period
         images = jax.vmap(scheme.step, (None, 0, 0, 0, 0))(varied, x, u, stretch * t, stretch * h)
         return jnp.sum(stretch * h / 4 * jnp.sum(u**2, axis=1) - jnp.sum(p * images, axis=1))
 
-    return jax.grad(lagrangian, allow_int=True)(system)
+    return jax.grad(augmented, allow_int=True)(system)

@@ -16,6 +16,7 @@ from fmcjax._rays.mesh import Mesh
 from fmcjax._rays.plane import Plane
 from fmcjax._rays.survey import Survey
 from fmcjax._rays.walls import open_gates, wall_doubts
+from fmcjax._support.late_progress import LateProgress
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class Atlas:
         return -np.log(2 * np.pi * D) * (1 if self.cycle is None else 0.5)
 
 
-def chart(model: System, grid: Grid, attractor: Attractor) -> Atlas:
+def chart(model: System, grid: Grid, attractor: Attractor, progress: LateProgress) -> Atlas:
     plane = Plane.of(model, grid, attractor)
     home = plane.place(attractor.x, attractor.t)
     cycle = None if attractor.kind == "point" else close_cycle(plane, attractor, 1)
@@ -58,13 +59,13 @@ def chart(model: System, grid: Grid, attractor: Attractor) -> Atlas:
     saddles = find_saddles(plane, home)
     survey, absorbers = Survey(plane, saddles), Landmarks(plane, sinks)
 
-    mesh, finished = sweep(plane, first_rings, saddles, absorbers, survey)
+    mesh, finished = sweep(plane, first_rings, saddles, absorbers, survey, progress)
     gates, unexplained = find_gates(mesh, saddles, grid, attractor)
     gates = open_gates(mesh, gates)
     for source, gate in enumerate(gates, start=1):
         if isinstance(gate.place, Saddle) and gate.place.variances[1] > 0:
             ring = rings.around_saddle(plane, gate.place, gate.action, gate.passages.side[0])
-            beyond, also_finished = sweep(plane, [ring], saddles, absorbers, survey)
+            beyond, also_finished = sweep(plane, [ring], saddles, absorbers, survey, progress)
             mesh, finished = mesh + _from_saddle(beyond, gate.place, source), finished and also_finished
 
     atlas = Atlas(grid, attractor, cycle, mesh, gates, sinks, ())

@@ -17,6 +17,7 @@ from fmcjax._rays.mesh import Mesh, Vertices, join, take
 from fmcjax._rays.plane import Plane, cross, norm, normal
 from fmcjax._rays.rings import Ring
 from fmcjax._rays.survey import Survey
+from fmcjax._support.late_progress import LateProgress
 
 COASTING = 1e-4  # A ray with less than this fraction of its momentum left has come to the top of a barrier.
 MOST_VERTICES = 4_000_000
@@ -41,7 +42,12 @@ class _Front(NamedTuple):
 
 
 def sweep(
-    plane: Plane, rings: Sequence[Ring], saddles: Sequence[Saddle], sinks: Landmarks, survey: Survey
+    plane: Plane,
+    rings: Sequence[Ring],
+    saddles: Sequence[Saddle],
+    sinks: Landmarks,
+    survey: Survey,
+    progress: LateProgress,
 ) -> tuple[Mesh, bool]:
     """The mesh that the rays from `rings` cover, and whether they finished before the limit on its size."""
     front, first = _launch(plane, rings)
@@ -57,6 +63,7 @@ def sweep(
         front, piece = _step(plane, front, added, count)
         front, piece = _thinned(front, piece, coarseness)
         pieces.append(piece)
+        progress.update()
         count += len(piece.parents)
         front = _prune(front._replace(spent=front.spent | _is_over(plane, front, saddles, sinks, survey)))
         if round_ % _ROUNDS_PER_SURVEY == 0 or len(front.y) == 0:

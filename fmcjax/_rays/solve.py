@@ -20,6 +20,7 @@ from fmcjax._rays.rate import escape_rate
 from fmcjax._results.landscape import Landscape
 from fmcjax._results.optimal_path import OptimalPath
 from fmcjax._support.checks import positive_number, warn
+from fmcjax._support.late_progress import LateProgress
 from fmcjax._support.precision import working_dtype
 
 _RAYS_SHOWN = 10  # One ray is drawn to each node of a square lattice with this many a side.
@@ -29,7 +30,7 @@ _RESIDUAL = 1e-3  # The most by which `dS = p·dq` may fail across a triangle, a
 _quietly = np.errstate(all="ignore")
 
 
-def solve_hamiltonian(model: Model, grid: Grid) -> "HamiltonianSolution":
+def solve_hamiltonian(model: Model, grid: Grid, *, progress: bool = True) -> "HamiltonianSolution":
     """The weak-noise theory `ρ ≈ z exp(−S / D)`, from the rays of `H = p·b + p·a p` that leave the attractor.
 
     One solve serves every D. It runs in float64 on the host, whatever the caller's precision.
@@ -38,6 +39,7 @@ def solve_hamiltonian(model: Model, grid: Grid) -> "HamiltonianSolution":
         model: One-dimensional, driven or not, or planar without a drive. The noise may have any rank and depend on
             the state. The attractor is a fixed point, a driven orbit or a limit cycle.
         grid: One axis for each component of the state.
+        progress: Whether to show progress once the solve has taken ten seconds.
 
     >>> import fmcjax as fmc
     >>> theory = fmc.solve_hamiltonian(fmc.models.double_well(), fmc.Grid([(-1.8, 0.5, 46)]))
@@ -50,8 +52,8 @@ def solve_hamiltonian(model: Model, grid: Grid) -> "HamiltonianSolution":
     _check_reach(model, grid)
     (attractor,) = named_attractors(model, grid)
     _check_attractor(attractor)
-    with np.errstate(all="ignore"):
-        solution = HamiltonianSolution(chart(model, grid, attractor))
+    with LateProgress(progress, "following rays") as bar, np.errstate(all="ignore"):
+        solution = HamiltonianSolution(chart(model, grid, attractor, bar))
     for message in solution.messages:
         warn(message)
     return solution

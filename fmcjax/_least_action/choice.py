@@ -1,0 +1,44 @@
+"""The choice between collocation and shooting."""
+
+import contextlib
+from typing import TypeAlias
+
+import numpy as np
+
+from fmcjax._least_action.collocation.routes import Route, least_route
+from fmcjax._least_action.extremal import Extremal
+from fmcjax._least_action.origin import Origin
+from fmcjax._least_action.search import least_action
+
+Found: TypeAlias = Extremal | Route
+
+# Shooting costs the cube of the dimension, times the ratio of the fastest rate to the slowest. From here it is slow ...
+_MANY, _FAR_APART = 8, 50
+_TOO_MANY = 32  # ... and beyond this too slow for a second opinion.
+
+
+def best_path(origin: Origin, end: np.ndarray | None, t_end: float | None) -> Found:
+    """The best path to `end`, or out of the basin, that is found."""
+    if not _suits_collocation(origin):
+        return least_action(origin, end, t_end)
+    last_resort = origin.is_too_stiff or origin.system.dim > _TOO_MANY
+    route = least_route(origin, end, last_resort)
+    if route is None and origin.is_too_stiff:
+        sought = f"path to end={end.tolist()}" if end is not None else f"saddle out of the basin of {origin.attractor}"
+        raise ValueError(
+            f"No {sought} was found, and the time scales of the model lie too far apart to search by explicit steps. "
+            "Eliminate the fast variables, or average over the fast oscillation."
+        )
+    if route is None:
+        return least_action(origin, end, t_end)
+    if route.doubt and not last_resort:
+        with contextlib.suppress(ValueError):
+            return least_action(origin, end, t_end)
+    return route
+
+
+def _suits_collocation(origin: Origin) -> bool:
+    attractor = origin.attractor
+    if origin.is_map or origin.period or attractor.kind != "point" or origin.conserved or origin.family:
+        return False
+    return origin.system.dim >= _MANY or attractor.fastest_rate * origin.relaxation_time > _FAR_APART

@@ -1,0 +1,242 @@
+"""Take a curve with fixed ends to a minimum of the action, on elements that are short enough and many enough."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from scipy.linalg import LinAlgError, cho_solve_banded, cholesky_banded
+
+from fmcjax._least_action.collocation import lagrangian
+from fmcjax._least_action.collocation.curve import DEGREE, GAUSS, NODES, Curve, basis
+from fmcjax._least_action.collocation.lagrangian import Terms
+from fmcjax._least_action.extremal import NO_MINIMUM, UNREACHED, UNSETTLED
+from fmcjax._least_action.origin import Origin
+
+_GIVE, _LEAST_GIVE = 1e-3, 1e-9  # The noise lent to every component, as a share of what would give it its spread.
+_LEAST_DAMPING, _UNDAMPED, _MILD_DAMPING, _MOST_DAMPING = 1e-7, 1e-4, 1e-2, 1e8
+_MOST_LENT = 1e-4  # Of the action, before the path is given more time instead.
+_KINK = 0.03  # How far the velocity may jump between elements, in lengths of the path per element.
+_CORRECTIONS = 4
+_CREEP, _CREEPING_STEPS = 2e-7, 6  # Saving this little in so many steps, a path only follows the error of its mesh.
+_ROUNDS = 24
+_STALLS = 10  # Steps that save nothing and yet find no minimum, as on a path that keeps a symmetry past a caustic.
+_MOST_NUMBERS, _MOST_ELEMENTS = 10**8, 2**16  # The first is of the Hessian's band: 0.8 GB.
+_MOST_STEPS = 200
+_WORK = 2e12  # Operations in all the Cholesky factors of one minimisation.
+
+
+class Goal(NamedTuple):
+    """The tolerances are relative to the action."""
+
+    failures: int  # Meshes on which Newton's method may find no minimum.
+    saving: float
+    mesh_error: float
+    slack: float  # The root of what the force at an open end would spend in a relaxation time.
+
+
+ROUGH = Goal(failures=2, saving=1e-5, mesh_error=1e-3, slack=1e-2)
+FULL = Goal(failures=4, saving=1e-9, mesh_error=1e-6, slack=1e-4)
+
+
+class _Step(NamedTuple):
+    move: np.ndarray
+    predicted: float  # What it should save.
+    factor: np.ndarray  # Cholesky's, of the Hessian's band.
+
+
+class _Restraint(NamedTuple):
+    """Prices on a move, for each component."""
+
+    damping: np.ndarray  # Per unit time.
+    pin: np.ndarray  # On the middle of a path to a saddle, along itself. Sliding in time would cost it nothing.
+
+
+@dataclasses.dataclass(frozen=True)
+class Minimum:
+    curve: Curve
+    terms: Terms
+    doubt: str | None = None
+    is_firm: bool = False  # Whether the second variation was positive by a clear margin.
+
+    @property
+    def action(self) -> float:
+        return max(float(self.terms.action.sum()), 0.0)
+
+    @property
+    def power(self) -> np.ndarray:
+        """Twice the rate at which each element spends action."""
+        return np.abs(np.sum(self.terms.p * self.terms.push, axis=2)).mean(axis=1)
+
+    @property
+    def momenta(self) -> np.ndarray:
+        """At the ends of the elements, where they are the derivatives of the action."""
+        return np.vstack([-self.terms.gradient[0, 0], self.terms.gradient[:, -1]])
+
+
+def first_give(origin: Origin) -> np.ndarray:
+    return _GIVE * origin.unit**2 / origin.relaxation_time
+
+
+def most_elements(dim: int) -> int:
+    return min(_MOST_NUMBERS // (DEGREE * (DEGREE + 1) * dim**2), _MOST_ELEMENTS)
+
+
+def minimised(
+    origin: Origin, curve: Curve, goal: Goal, growth: float | None, ceiling: float = np.inf
+) -> Minimum | None:
+    """`None` if the equation is not finite along the guess, or the action is above `ceiling`.
+
+    `growth` is the rate of any saddle that the curve ends on.
+    """
+    failures = 0
+    for _ in range(_ROUNDS):
+        found = _descended(origin, curve, goal.saving, slides=growth is not None)
+        if found is None or found.action > ceiling:
+            return None
+        if found.doubt == UNREACHED or found.action <= origin.negligible_action:
+            return found
+        marked = _too_coarse(origin, found, goal.mesh_error)
+        curve = found.curve.split(marked)
+        power = found.power + np.where(found.terms.given.sum() > goal.mesh_error * found.action, np.inf, 0)
+        if power[0] * origin.relaxation_time > goal.slack**2 * found.action:
+            curve = _resting(curve.x[0], origin.relaxation_time) + curve
+        if growth and power[-1] * (wait := max(1 / growth, origin.relaxation_time)) > goal.slack**2 * found.action:
+            curve = curve + _resting(curve.x[-1], wait)
+        if len(curve.h) == len(found.curve.h):
+            return found
+        failures += bool(found.doubt)
+        if len(curve.h) > most_elements(origin.system.dim) or failures == goal.failures:
+            break
+    assert found is not None
+    doubt = "the path needs more elements of time than fit in memory, or b jumps" if marked.any() else UNSETTLED
+    return dataclasses.replace(found, doubt=found.doubt or doubt)
+
+
+def _resting(x: np.ndarray, duration: float) -> Curve:
+    return Curve.straight(x, x, np.full(2, 2 * duration))
+
+
+def _descended(origin: Origin, curve: Curve, saving: float, slides: bool) -> Minimum | None:
+    """Newton's method with Levenberg's damping, and Gauss's Hessian wherever the true one is not positive."""
+    system, give, damping, lent, stalls = origin.smooth, first_give(origin), _UNDAMPED, np.inf, 0
+    now, extent = lagrangian.terms(system, curve, give), origin.norm(np.ptp(curve.x, axis=0))
+    if not np.isfinite(now.gradient).all():
+        return None
+    for _ in range(3):  # A guess that the noise cannot drive is first lent more.
+        if now.given.sum() > 0.3 * now.action.sum():
+            now = lagrangian.terms(system, curve, give := 10 * give)
+    savings = [np.inf] * _CREEPING_STEPS
+    operations = len(curve.h) * DEGREE * (DEGREE + 1) ** 2 * system.dim**3
+    for _ in range(int(np.clip(_WORK / operations, 20, _MOST_STEPS))):
+        origin.progress.update()
+        scale = abs(now.action.sum()) + origin.negligible_action
+        price = min(scale / extent**2, 1) / origin.unit**2
+        restraint = _Restraint(damping * price / origin.relaxation_time, 1e3 * price * slides)
+        exact = (step := _newton_step(origin, curve, now, give, restraint, exact=True)) is not None
+        step = step if exact else _newton_step(origin, curve, now, give, restraint, exact=False)
+        saved, fraction, stationary = 0.0, 0.0, False
+        if step is not None:
+            curve, now, saved, fraction = _searched(origin, curve, now, give, step)
+            stationary = min(step.predicted, saved or step.predicted / 1e3) <= saving * scale
+        given, savings = now.given.sum(), [*savings[1:], saved]
+        stationary |= sum(savings) <= _CREEP * scale
+        del step  # It holds the band.
+        # Where a path lingers or rings, the mesh leaves a little negative curvature. Such a minimum is not firm.
+        trusted = exact and damping < 2 * (_UNDAMPED if stalls < _STALLS / 3 else 1.0)
+        # A little is always lent where the noise has low rank, since fixed ends cannot be met in a finite time.
+        repaid = given <= saving * scale or lent / 10 < given <= _MOST_LENT * scale
+        if stationary and trusted and repaid:
+            return Minimum(dataclasses.replace(curve, p=now.p), now, is_firm=stalls == 0)
+        stalls += stationary and not trusted
+        if exact and (fraction == 1 or stationary):
+            damping = max(damping / 10, _LEAST_DAMPING)
+        elif fraction < 0.3 or (not exact and (stationary or damping < _MILD_DAMPING)):
+            damping *= 10
+        if saved <= 0.1 * given or stationary:
+            if given > max(lent / 10, _MOST_LENT * scale) or give[0] > 2 * first_give(origin)[0]:
+                give = give / 10
+            curve, lent = dataclasses.replace(curve, p=now.p), given
+            now = lagrangian.terms(system, curve, give)
+        if stalls > _STALLS or damping > _MOST_DAMPING or np.any(give < _LEAST_GIVE / _GIVE * first_give(origin)):
+            break
+    doubt = UNREACHED if now.given.sum() > 1e-3 * scale else NO_MINIMUM
+    return Minimum(dataclasses.replace(curve, p=now.p), now, doubt)
+
+
+def _searched(
+    origin: Origin, curve: Curve, now: Terms, give: np.ndarray, step: _Step
+) -> tuple[Curve, Terms, float, float]:
+    """The curve after the longest fraction of a step that pays, its terms, what it saved, and that fraction.
+
+    A stiff model holds the path in a narrow valley that bends, so each trial is brought back to its floor.
+    """
+    for fraction in (1.0, 0.4, 0.1, 0.02):
+        trial, before = dataclasses.replace(curve, x=curve.x + fraction * step.move), -np.inf
+        for _ in range(_CORRECTIONS):
+            then = lagrangian.terms(origin.smooth, trial, give)
+            saved = float(np.sum(now.action - then.action))
+            if not (saved > before and np.isfinite(then.gradient).all()):
+                break
+            if saved > 0.3 * fraction * step.predicted:
+                return trial, then, saved, fraction
+            correction = _solved(step.factor, then.gradient - (1 - fraction) * now.gradient)[0]
+            trial, before = dataclasses.replace(trial, x=trial.x + correction), saved
+    return curve, now, 0.0, 0.0
+
+
+def _solved(factor: np.ndarray, by_element: np.ndarray) -> tuple[np.ndarray, float]:
+    """Newton's move for a gradient, with the ends held, and what it should save."""
+    gradient = np.vstack([np.concatenate(by_element[:, :-1]), by_element[-1, -1]])
+    gradient[DEGREE:-1:DEGREE] += by_element[:-1, -1]
+    move = -cho_solve_banded((factor, True), gradient[1:-1].ravel(), check_finite=False).reshape(-1, gradient.shape[1])
+    return np.pad(move, ((1, 1), (0, 0))), -float(np.sum(move * gradient[1:-1])) / 2
+
+
+def _newton_step(
+    origin: Origin, curve: Curve, now: Terms, give: np.ndarray, restraint: _Restraint, exact: bool
+) -> _Step | None:
+    """`None` if the damped Hessian is not positive."""
+    count, dim = len(curve.h), curve.x.shape[1]
+    size, stride = (DEGREE + 1) * dim, DEGREE * dim
+    band = np.zeros((size + 1, curve.x.size), order="F")
+    # In LAPACK's band, each element's square of the matrix is a plain strided view. Neighbours overlap.
+    squares = as_strided(band, (count, size, size), band.itemsize * np.array([stride * (size + 1), 1, size]))
+    first = 0
+    for chunk in lagrangian.hessians(origin.smooth, curve, give, restraint.damping, exact):
+        chunk = chunk[: count - first]
+        for parity in range(min(2, len(chunk))):
+            squares[first + parity : first + len(chunk) : 2] += chunk[parity::2]
+        first += len(chunk)
+    middle = int(np.clip(np.searchsorted(np.cumsum(now.action), now.action.sum() / 2), 0, count - 1))
+    tangent = np.sqrt(restraint.pin) * (curve.x[DEGREE * (middle + 1)] - curve.x[DEGREE * middle])
+    normal = np.sqrt(restraint.pin) * tangent / (np.linalg.norm(tangent) or 1)
+    squares[middle, dim : 2 * dim, dim : 2 * dim] += np.tril(np.outer(normal, normal))
+    try:
+        factor = cholesky_banded(band[:, dim:-dim], overwrite_ab=True, lower=True, check_finite=False)
+    except LinAlgError:
+        return None
+    step = _Step(*_solved(factor, now.gradient), factor)
+    return step if np.isfinite(step.predicted) else None
+
+
+def _too_coarse(origin: Origin, found: Minimum, error: float) -> np.ndarray:
+    """A polynomial jumps between elements by about twice the first term that it lacks.
+
+    The error of the action is the product of that term in the momentum and in the velocity, or in the force.
+    """
+    curve, ends = found.curve, np.array([0.0, 1.0])
+
+    def jumps(at_ends: np.ndarray) -> np.ndarray:
+        return at_ends[1:, 0] - at_ends[:-1, 1]
+
+    def on_elements(at_joints: np.ndarray) -> np.ndarray:
+        return curve.h * np.maximum(np.append(at_joints, 0), np.append(0, at_joints))
+
+    p, push = (jumps(basis(GAUSS, ends) @ values) for values in (found.terms.p, found.terms.push))
+    velocity = jumps(basis(NODES, ends, 1) @ curve.elements / curve.h[:, None, None])
+    products = np.abs(np.sum(p * push, axis=1)) + np.abs(np.sum(p * velocity, axis=1))
+    errors = on_elements(products) / (8 * (2 * DEGREE + 1)) / found.action
+    # Where there is no force, only this keeps an element from leaping a barrier between its Gauss points.
+    kinked = on_elements(origin.norm(velocity)) > _KINK * origin.norm(np.ptp(curve.x, axis=0))
+    return kinked | ((errors.sum() > error) & (errors > error / len(errors)))
