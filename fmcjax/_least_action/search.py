@@ -132,7 +132,9 @@ def _is_resolved(origin: Origin, path: Path) -> bool:
 def _escapes(origin: Origin, phase: float) -> list[Extremal]:
     """The cheapest pushes to each part of the boundary, continued along it."""
     random, h, pushed = np.random.default_rng(0), origin.time_step(), []
-    for _ in range(4):
+    laps = round(origin.lap / origin.period) if origin.period else 1
+    # Each round costs four times the last. A subharmonic's slips return, and are most likely what was meant.
+    for _ in range(2 if laps > 1 else 4):
         basin = Basin(origin, h)
         # Where a chaotic attractor is left matters, so it needs many more starts.
         batches = [random_pushes(basin, phase, random) for _ in range(8 if origin.is_chaotic else 1)]
@@ -153,7 +155,6 @@ def _escapes(origin: Origin, phase: float) -> list[Extremal]:
             f"A force of action {pushed[0][0].action:.4g} takes the system out of the basin of {origin.attractor}, but "
             "the boundary could not be followed to the least. Give an end beyond it, or use simulate for the rate."
         )
-    laps = round(origin.lap / origin.period) if origin.period else 1
     raise ValueError(
         f"No way out of the basin of {origin.attractor} was found: after every force that was tried, the system "
         "returned. If it is the only attractor, give end for the path to a point."

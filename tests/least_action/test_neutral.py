@@ -125,7 +125,7 @@ def test_locked_phases_slip():
 @slow
 def test_a_free_phase_costs_nothing():
     path = solved(fmc.Model(coupled, [0.0, 0.0], 0.5), [-28.0, -30.0])
-    assert path.action == pytest.approx(locking(0.5, 2.0), rel=1e-5)
+    assert path.action == pytest.approx(float(locking(0.5, 2.0)), rel=1e-5)
     np.testing.assert_allclose(path.x[-1], [-28, -30], atol=1e-5)
 
 
