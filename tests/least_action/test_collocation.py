@@ -177,3 +177,10 @@ def test_a_slow_search_shows_progress(progress, monkeypatch, capsys):
     monkeypatch.setattr(late_progress, "_SILENCE", 0)
     fmc.optimal_path(allen_cahn(16), progress=progress)
     assert ("searching for the least action" in capsys.readouterr().err) == progress
+
+
+@slow
+def test_shooting_finds_the_same_way_through_transient_chaos(monkeypatch):
+    monkeypatch.undo()
+    monkeypatch.setattr(choice, "_FAR_APART", np.inf)
+    assert solved(fmc.Model(lorenz, [7.0, 7.0, 19.0], 20.0)).action == pytest.approx(2.97186, rel=1e-5)
