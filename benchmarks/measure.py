@@ -3,6 +3,7 @@
 import os
 import pathlib
 import platform
+import resource
 import sys
 import time
 
@@ -23,6 +24,10 @@ def timed(function):
     wall, cpu = time.perf_counter(), time.process_time()
     result = jax.block_until_ready(function())
     return result, time.perf_counter() - wall, time.process_time() - cpu
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def best_time(function, repeats=5):

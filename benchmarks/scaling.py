@@ -1,6 +1,5 @@
 """Compilation, time and memory: as the problem grows, and for each solver. Each case runs in a process of its own."""
 
-import resource
 import signal
 import subprocess
 import sys
@@ -10,7 +9,7 @@ from subprocess import DEVNULL
 import jax
 import jax.numpy as jnp
 import numpy as np
-from measure import describe_machine, header, row, timed
+from measure import describe_machine, header, peak_megabytes, row, timed
 
 import fmcjax as fmc
 
@@ -77,9 +76,8 @@ def measure_case(name):
     covered, reached = 0.0, 0.0
     for start, end in sorted(compiling):
         covered, reached = covered + max(end - max(start, reached), 0), max(reached, end)
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // (2**20 if sys.platform == "darwin" else 2**10)
     steps = (float(result.steps), 1e9 * (seconds - covered) / result.steps) if result.steps else ("", "")
-    row(name, seconds, covered, *steps, megabytes)
+    row(name, seconds, covered, *steps, peak_megabytes())
 
 
 def longest_wait_after_ctrl_c():

@@ -15,15 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from measure import best_time, describe_machine, header, row
 
+# isort: split
+from hard_models import ring
+from sampling import sampler_for  # That of the tests, which `measure` has put on the path.
+
 import fmcjax as fmc
-from fmcjax._montecarlo.climbing.climb import Sampler
-from fmcjax._montecarlo.climbing.replicas import CPU_OPTIONS, choose_layout
-from fmcjax._montecarlo.planning.plan import make_plan
-from fmcjax._montecarlo.planning.settings import Settings
-from fmcjax._montecarlo.planning.terrain import gaussian_terrain
-from fmcjax._montecarlo.planning.well import Well
-from fmcjax._montecarlo.stage.scheme import Heun
-from fmcjax._noiseless.basins import named_attractors
+from fmcjax._montecarlo.climbing.replicas import CPU_OPTIONS
+from fmcjax._montecarlo.stage import kicks
+from fmcjax._montecarlo.stage.fusion import computed_once
+from fmcjax._montecarlo.stage.runge_kutta import Heun
 from fmcjax._support.precision import cast
 
 SYSTEMS = {
@@ -33,15 +33,11 @@ SYSTEMS = {
 STEPS = 2**22
 
 
-def full_stage(model, grid, D, dt, scored=()):
+def full_stage(model, grid, D, dt):
     """The sixth stage of a climb, as `simulate` runs it: all replicas, the choice of level, and the stitching."""
-    power = 1 if jax.default_backend() == "cpu" else 16
-    settings = Settings(D, (0, 0), dt=dt, scored=scored)
-    settings = dataclasses.replace(settings, walkers=settings.walkers * power)
-    (attractor,) = named_attractors(model, grid)
-    well = Well(model, attractor, D)
-    plan = make_plan(well, grid, [], gaussian_terrain(well, grid, None), settings)
-    sampler = Sampler.of(well, settings, plan, choose_layout(), (0,))
+    power = (1 if jax.default_backend() == "cpu" else 16) / max(model.dim / 2, 1)
+    sampler = sampler_for(model, grid, D, dt=dt, walkers=None if jax.default_backend() == "cpu" else 8192)
+    sampler = dataclasses.replace(sampler, plan=dataclasses.replace(sampler.plan, scheme="Heun"))
     climb = sampler.begin(0, 4e6 * power)
     for _ in range(5):
         climb = sampler.stage(climb)
@@ -69,6 +65,29 @@ def bare_step(model, D, dt, own_numbers):
     run = jax.jit(lambda x: jax.lax.fori_loop(0, STEPS // 32 // walkers, block, x), compiler_options=CPU_OPTIONS)
     start = tuple(jnp.full(walkers, value) for value in model.start)
     return best_time(lambda: run(start)) / STEPS
+
+
+def bare_ring(units, D, dt, walkers):
+    """Heun's step on the ring, written for all walkers at once, with fmcjax's generator and nothing else."""
+    size, blocks = np.float32(np.sqrt(2 * D * dt)), 8 * STEPS // (32 * walkers * units)
+
+    def flow(x):
+        padded = jnp.concatenate([x[-1:], x, x[:1]])
+        return dt * (0.8 * x - x**3 + 0.1 * (padded[2:] + padded[:-2]))
+
+    def advance(x, kick):
+        first = flow(x)
+        return x + kick + (first + flow(computed_once(x + first + kick))) / 2
+
+    def block(count, x):
+        rows, streams = 16 * count + jnp.arange(16)[:, None, None], jnp.arange(x.size).reshape(x.shape)
+        pairs = kicks.normal_pair(np.uint32([1, 2]), rows, streams)
+        return jax.lax.fori_loop(
+            0, 32, lambda n, x: advance(x, size * jnp.where(n & 1, pairs[n >> 1].imag, pairs[n >> 1].real)), x
+        )
+
+    run = jax.jit(lambda x: jax.lax.fori_loop(0, blocks, block, x), compiler_options=CPU_OPTIONS)
+    return best_time(lambda: run(-jnp.ones((units, walkers)))) / (blocks * 32 * walkers)
 
 
 def diffrax_heun(model, D, dt, as_one_system):
@@ -142,6 +161,12 @@ def on_one_core():
             times["numba loop"] = numba_histogram(model, grid, D, dt)
         for what, seconds in times.items():
             row(name, what + ", one core", 1e9 * seconds, seconds / stage)
+    for units in (32, 128):
+        grid = fmc.Grid([(-1.5, 0.5, 800)], coordinates=jnp.mean)
+        stage = full_stage(fmc.Model(ring, -np.ones(units)), grid, 0.005, 0.02)
+        bare = min(bare_ring(units, 0.005, 0.02, walkers) for walkers in (16, 64, 256))
+        for what, seconds in {"full stage": stage, "best bare step": bare}.items():
+            row(f"ring of {units}", what + ", one core", 1e9 * seconds, seconds / stage)
 
 
 def main():

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from fmcjax._problem.model import Map, Model
-from fmcjax._support.checks import is_traced, positive_number
+from fmcjax._support.checks import is_traced, positive_number, whole_number
 from fmcjax._support.types import Params, Scalar, UserFunction
 
 __all__ = [
+    "allen_cahn",
     "double_well",
     "driven_duffing",
     "inertial_duffing",
@@ -19,6 +20,7 @@ __all__ = [
     "josephson_junction",
     "logistic_map",
     "maier_stein",
+    "spin",
     "toggle_switch",
     "with_coloured_noise",
 ]
@@ -100,6 +102,31 @@ def toggle_switch(alpha: Scalar = 3.0, hill: Scalar = 2.0) -> Model:
     return Model(_toggle_switch, [u, v], {"alpha": alpha * 1.0, "hill": hill * 1.0})
 
 
+def spin(damping: Scalar = 0.5, anisotropy: Scalar = 1.0, field: Scalar = 0.0) -> Model:
+    """A magnetic grain's unit moment, `ṁ = −m × H − damping m × (m × H)`, from near the north pole.
+
+    `H` is `(anisotropy m_z + field) ẑ` plus a thermal field, scaled so that `D = kT`: the density on the sphere is
+    `exp((anisotropy m_z² / 2 + field m_z) / D)`. Bin it with `Grid([(-0.6, 1, 80)], coordinates=lambda m: m[2])`.
+
+    >>> spin().calculus
+    'stratonovich'
+    """
+    params = {"damping": damping * 1.0, "anisotropy": anisotropy * 1.0, "field": field * 1.0}
+    return Model(_spin, [0.6, 0.0, 0.8], params, _thermal_torque, calculus="stratonovich")
+
+
+def allen_cahn(sites: int = 64, length: Scalar = 5.0) -> Model:
+    """The field `u̇ = u″ + u − u³` under white noise in space and time, on equal cells with no flux at the ends.
+
+    It starts from `u = −1`. Above `length = π` it switches by a wall that enters from either end.
+
+    >>> allen_cahn(sites=16).dim
+    16
+    """
+    sites = whole_number("sites", sites, 2)
+    return Model(_allen_cahn, np.full(sites, -1.0), {"length": length * 1.0}, (sites / length) ** 0.5 * np.ones(sites))
+
+
 def logistic_map(r: Scalar = 2.8) -> Map:
     """`x' = r x (1 − x) + sqrt(2 D) ξ`. A kick out of the interval from 0 to 1 is an escape, to −∞.
 
@@ -126,6 +153,8 @@ def with_coloured_noise(model: Model, tau: Scalar) -> Model:
     """
     if not isinstance(model, Model):
         raise TypeError(f"with_coloured_noise needs a Model, got {model!r}. For a Map, add the memory to its step.")
+    if model.bounds is not None:
+        raise ValueError("Coloured noise leaves the state without white noise to reflect. Put the walls in the drift.")
     if callable(model.noise) and model.calculus == "ito":
         raise ValueError(
             "Coloured noise tends to Stratonovich's equation as tau falls, but this model is Itô's. Give it "
@@ -198,6 +227,25 @@ def _josephson_junction(state: Array, t: Array, params: dict[str, Array]) -> Arr
 
 def _toggle_switch(x: Array, t: Array, params: dict[str, Array]) -> Array:
     return params["alpha"] / (1 + jnp.maximum(x[::-1], 0) ** params["hill"]) - x
+
+
+def _torque(m: Array, field: Array, params: dict[str, Array]) -> Array:
+    turning = jnp.cross(m, field)
+    return -turning - params["damping"] * jnp.cross(m, turning)
+
+
+def _spin(m: Array, t: Array, params: dict[str, Array]) -> Array:
+    return _torque(m, jnp.array([0, 0, params["anisotropy"] * m[2] + params["field"]]), params)
+
+
+def _thermal_torque(m: Array, t: Array, params: dict[str, Array]) -> Array:
+    strength = jnp.sqrt(params["damping"] / (1 + params["damping"] ** 2))
+    return jnp.stack([_torque(m, strength * axis, params) for axis in np.eye(3)], axis=1)
+
+
+def _allen_cahn(u: Array, t: Array, params: dict[str, Array]) -> Array:
+    padded = jnp.concatenate([u[:1], u, u[-1:]])
+    return (padded[2:] - 2 * u + padded[:-2]) * (len(u) / params["length"]) ** 2 + u - u**3
 
 
 def _logistic_map(x: Array, params: dict[str, Array]) -> Array:

@@ -21,6 +21,7 @@ True
 
 import dataclasses
 import functools
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -28,22 +29,27 @@ import numpy as np
 from jax import Array
 
 from fmcjax._montecarlo.planning.cells import check_size, refined
+from fmcjax._montecarlo.planning.confinement import confine, edge_planes
+from fmcjax._montecarlo.planning.roots import find_roots
 from fmcjax._montecarlo.stage import bins as binning
 from fmcjax._montecarlo.stage import steps as _steps
 from fmcjax._montecarlo.stage import stitching
+from fmcjax._montecarlo.stage.arrival import linear_part
+from fmcjax._montecarlo.stage.boundaries import Confinement
 from fmcjax._montecarlo.stage.kernel import BLOCK, Schedule
 from fmcjax._montecarlo.stage.levels import CellLevels
 from fmcjax._montecarlo.stage.pool import Replica
 from fmcjax._montecarlo.stage.process import Process, make_process
 from fmcjax._montecarlo.stage.refill import Refill
+from fmcjax._montecarlo.stage.runge_kutta import Heun, SteadyKick
 from fmcjax._montecarlo.stage.steps import Task, make_schedule, run_stacked, walkers_in_each
 from fmcjax._montecarlo.stage.stitching import Counts
 from fmcjax._problem.consistency import as_they_are, check_variables
-from fmcjax._problem.grid import Grid
+from fmcjax._problem.grid import Grid, as_given
 from fmcjax._problem.model import Model, System
 from fmcjax._support.checks import is_traced, positive_number, whole_number
-from fmcjax._support.precision import cast, working_dtype
-from fmcjax._support.types import AnyArray, Scalar
+from fmcjax._support.precision import cast, float64_on_host, working_dtype
+from fmcjax._support.types import AnyArray, Scalar, Tree
 
 __all__ = ["Stage", "State", "log_density", "run_stage", "start", "stitch"]
 
@@ -134,7 +140,10 @@ def start(
     replicas = whole_number("replicas", replicas, 2)
     walkers, warm_up = walkers_in_each(whole_number("walkers", walkers), replicas), whole_number("warm_up", warm_up)
     gap = 2 * D if level_gap is None else level_gap
-    return _start(cast(model, working_dtype()), D, dt, key, gap, warm_up, grid, walkers, replicas)
+    state = _start(
+        cast(model, working_dtype()), D, dt, key, gap, warm_up, _confined(model, grid), grid, walkers, replicas
+    )
+    return dataclasses.replace(state, grid=as_given(grid))
 
 
 @jax.jit
@@ -192,7 +201,7 @@ def log_density(state: State) -> tuple[Array, Array]:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7, 8))
+@functools.partial(jax.jit, static_argnums=(7, 8, 9))
 def _start(
     model: Model,
     D: Scalar,
@@ -200,6 +209,7 @@ def _start(
     key: Array,
     gap: Scalar,
     warm_up: Array,
+    ends: tuple[AnyArray, Confinement],
     grid: Grid,
     walkers: int,
     replicas: int,
@@ -211,8 +221,9 @@ def _start(
         # Walkers start at all phases, so that each phase is sampled alike.
         x, t = jnp.tile(x, (walkers, 1)), jnp.arange(walkers) / walkers * model.period
     inner = _with_phases(grid, model)
-    probes = model.start + jnp.sqrt(D * dt * warm_up) * np.random.default_rng(0).standard_normal((32, model.dim))
-    process = make_process(model, inner, D, dt, probes)
+    process = make_process(
+        SteadyKick if callable(model.noise) else Heun, model, inner, D, dt, *ends, binning.capacity(inner)
+    )
     ladder, replica = _steps.start(process, x, t, walkers, replicas)
     ladder, table = stitching.raise_level(ladder, _absorbing(inner), ladder.depth, ladder.level)
     stacked = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (replicas, *leaf.shape)), replica)
@@ -221,12 +232,39 @@ def _start(
     return _stitched(state, trial, gap, advance=False)[0]
 
 
+def _confined(model: Model, grid: Grid) -> tuple[AnyArray, Confinement]:
+    """The grid's linear part, and what walls and roots do. Roots are found only in a model that is not traced."""
+    size = np.ptp(np.array(grid.axes)[:, :2], axis=1) / 20
+    size = size if grid.coordinates is None else np.full(model.dim, size.min())
+    scatter = size * np.random.default_rng(0).standard_normal((32, model.dim))
+    if is_traced(model):
+        normals = linear_part(grid, model.start + scatter)
+        return normals, confine(model, grid, edge_planes(grid, normals))
+    with jax.core.eval_context(), float64_on_host():
+        normals = np.asarray(linear_part(grid, model.start + scatter))
+        edges = edge_planes(grid, normals)
+        return normals, confine(model, grid, edges, find_roots(model, np.asarray(model.start), size / 5, edges))
+
+
+@jax.custom_jvp
+def _counted(states: Tree) -> Tree:
+    return states
+
+
+@_counted.defjvp
+def _refuse(primals: object, tangents: object) -> NoReturn:
+    raise TypeError(
+        "The stages give counts, which have no derivative in the model, D or dt. Use "
+        "simulate(..., sensitivities=True), or jax.lax.stop_gradient on what goes in."
+    )
+
+
 def _with_phases(grid: Grid, model: System) -> Grid:
     return grid if model.period is None else refined(grid, [1] * (len(grid.axes) + 1))
 
 
 def _absorbing(grid: Grid) -> np.ndarray:
-    return binning.flat(grid, np.zeros(grid.shape, bool), True)
+    return binning.flat(grid, np.zeros(grid.shape, bool), True, binning.capacity(grid))
 
 
 def _on_grid(state: State, values: AnyArray) -> Array:
@@ -238,6 +276,7 @@ def _run(state: State, key: Array, schedule: Schedule, advance: bool) -> Stage:
     task = Task(state._process, CellLevels(state._table), Refill(), schedule, advance)
     keys = jax.random.bits(key, (len(state._ladder.log_weight), 2), jnp.uint32)
     report, replicas = run_stacked(task, state._replicas, keys, in_turn=jax.default_backend() == "cpu")
+    replicas = replicas._replace(walkers=replicas.walkers._replace(x=_counted(replicas.walkers.x)))
     steps = report.counts.blocks * (BLOCK * replicas.walkers.number)
     return Stage(_on_grid(state, report.counts.visits), steps, report.counts, replicas)
 

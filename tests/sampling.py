@@ -5,6 +5,14 @@ import known
 import numpy as np
 
 import fmcjax as fmc
+from fmcjax._montecarlo.climbing.replicas import choose_layout
+from fmcjax._montecarlo.climbing.sampler import Sampler
+from fmcjax._montecarlo.planning.plan import make_plan
+from fmcjax._montecarlo.planning.settings import Settings
+from fmcjax._montecarlo.planning.terrain import gaussian_terrain
+from fmcjax._montecarlo.planning.well import Well
+from fmcjax._noiseless.basins import named_attractors
+from fmcjax._problem.consistency import as_they_are
 
 WELL = fmc.models.double_well()
 WELL_GRID = fmc.Grid([(-1.8, 0.5, 115)])
@@ -39,3 +47,17 @@ def assert_matches(result, truth, depth, where=True, most=0.1):
     assert result.converged
     assert np.isfinite(errors).mean() >= 0.995
     assert rms(errors) <= min(most, 3 * rms(bars))
+
+
+def assert_rate(result, log_rate):
+    """Within three standard errors, once the time step's own estimate of its bias is allowed for."""
+    assert result.converged
+    assert abs(result.log_rate - log_rate) < 3 * result.log_rate_stderr + result.settings["dt_bias"] < 0.3
+
+
+def sampler_for(model, grid, D, **options):
+    """As `simulate` would make it, but with no survey."""
+    (model, grid), settings = as_they_are(model, grid), Settings(D, (0, 0), **options)
+    well = Well(model, *named_attractors(model, grid), D, grid)
+    plan = make_plan(well, grid, [well.attractor], 1, gaussian_terrain(well, grid, None), settings)
+    return Sampler.of(well, settings, plan, choose_layout(), (0,))

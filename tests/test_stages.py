@@ -77,3 +77,17 @@ def test_bad_input():
         stages.start(WELL, WELL_GRID, D=0.01, dt=0, key=jax.random.key(0))
     with pytest.raises(TypeError, match="use simulate"):
         stages.start(fmc.Map(lambda x, _: x / 2, [0.0]), WELL_GRID, D=0.01, dt=1, key=jax.random.key(0))
+
+
+def test_more_walkers_than_can_be_numbered_are_refused():
+    with pytest.raises(ValueError, match="walkers can be at most"):
+        stages.start(WELL, WELL_GRID, D=0.02, dt=0.02, key=jax.random.key(0), walkers=2**20, replicas=2)
+
+
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+def test_a_derivative_of_counts_is_an_error_and_not_zero(derivative):
+    def density(tilt):
+        return climb(fmc.models.double_well(tilt), WELL_GRID, 0.02, jax.random.key(0), 1)[0][40]
+
+    with pytest.raises(TypeError, match="no derivative"):
+        derivative(density)(0.0)

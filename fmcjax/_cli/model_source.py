@@ -20,7 +20,7 @@ from fmcjax._support.types import Numbers
 
 
 def ready_made() -> list[str]:
-    return [name.replace("_", "-") for name in models.__all__ if not name.startswith("with_")]
+    return [name.replace("_", "-") for name in vars(models) if name in models.__all__ and "with_" not in name]
 
 
 def find_model(source: str, parameters: dict[str, Numbers]) -> Model | Map:

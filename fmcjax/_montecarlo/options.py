@@ -7,14 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from fmcjax._montecarlo.planning.settings import REPLICAS, WALKERS, Settings
+from fmcjax._montecarlo.planning.settings import REPLICAS, Settings
 from fmcjax._montecarlo.reinjection.choice import RULES
 from fmcjax._montecarlo.stage.steps import walkers_in_each
 from fmcjax._problem.model import Map, System
 from fmcjax._support.checks import positive_number, whole_number
 
 _PAPER_LEVELS = (3.0, 5.0)
-_ACCELERATOR_POWER = 16
 
 
 def checked_settings(system: System, devices: Sequence[jax.Device] | None, **given: Any) -> Settings:
@@ -39,9 +38,6 @@ def checked_settings(system: System, devices: Sequence[jax.Device] | None, **giv
     )
     if replicas % count:
         raise ValueError(f"replicas={replicas} cannot be shared evenly among {count} devices. Give a multiple.")
-    on_cpu = (jax.default_backend() if devices is None else devices[0].platform) == "cpu"
-    power = 1 if on_cpu else _ACCELERATOR_POWER * count
-    usual = WALKERS * power * REPLICAS // max(replicas if power > 1 else 0, REPLICAS)
     return Settings(
         D=D,
         key=key_words(given["key"]),
@@ -52,8 +48,7 @@ def checked_settings(system: System, devices: Sequence[jax.Device] | None, **giv
         gap=gap,
         margin=margin,
         replicas=replicas,
-        walkers=walkers_in_each(whole.get("walkers", usual * replicas), replicas),
-        power=power,
+        walkers=walkers_in_each(whole["walkers"], replicas) if "walkers" in whole else None,
         effort=whole.get("effort"),
         max_steps=whole.get("max_steps"),
     )

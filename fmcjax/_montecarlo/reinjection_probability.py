@@ -8,16 +8,15 @@ import jax
 import numpy as np
 from scipy import spatial
 
-from fmcjax._montecarlo.climbing.climb import Sampler
 from fmcjax._montecarlo.climbing.next_level import GAP, GivenContours
 from fmcjax._montecarlo.climbing.replicas import choose_layout
+from fmcjax._montecarlo.climbing.sampler import Sampler
 from fmcjax._montecarlo.options import key_words
 from fmcjax._montecarlo.planning.plan import make_plan
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.terrain import gaussian_terrain
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.reinjection.level_lines import Analytic, Uniform, level_line_points
-from fmcjax._montecarlo.stage import bins as binning
 from fmcjax._montecarlo.stage.pool import Pool
 from fmcjax._noiseless.basins import named_attractors, other_attractors
 from fmcjax._noiseless.degenerate import at_noise
@@ -97,11 +96,13 @@ def reinjection_probability(
     depth = np.nan_to_num(depth, nan=np.nanmax(depth) + 1)
 
     settings = Settings(D, key_words(key), level, dt and positive_number("dt", dt))
-    well = Well(model, at_noise(model, named_attractors(model, grid)[0], D), D)
+    well = Well(model, at_noise(model, named_attractors(model, grid)[0], D, grid), D, grid)
     Analytic().check(well, grid, ())
     terrain = gaussian_terrain(well, grid, level)._replace(jumps=np.zeros(2))
-    plan = make_plan(well, grid, [well.attractor, *other_attractors(model, grid, [well.attractor])], terrain, settings)
-    lines = GivenContours(depth=binning.flat(plan.fine, np.repeat(depth, plan.refinement[-1], axis=-1), 0))
+    plan = make_plan(
+        well, grid, [well.attractor, *other_attractors(model, grid, [well.attractor])], 1, terrain, settings
+    )
+    lines = GivenContours(depth=plan.flat(np.repeat(depth, plan.refinement[-1], axis=-1), 0))
     sampler = dataclasses.replace(Sampler.of(well, settings, plan, choose_layout(), (0, _STREAM)), contours=lines)
     climb = sampler.begin(0, whole_number("effort", effort))
     for rung in np.linspace(0, level, int(np.ceil(level / GAP)) + 1)[1:]:

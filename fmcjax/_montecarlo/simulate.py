@@ -1,30 +1,28 @@
 """The sampler's front door."""
 
-import contextlib
 import dataclasses
 from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jax.typing import DTypeLike
 
-from fmcjax._montecarlo.climbing.choose_grid import choose_grid, first_guess
-from fmcjax._montecarlo.climbing.climb import OnStage
-from fmcjax._montecarlo.climbing.replicas import checked_devices, choose_layout
-from fmcjax._montecarlo.climbing.survey import survey
+from fmcjax._montecarlo.climbing.choose_grid import first_guess
+from fmcjax._montecarlo.climbing.replicas import choose_layout
+from fmcjax._montecarlo.driver.campaign import Campaign
 from fmcjax._montecarlo.driver.checkpoint import Checkpoint
-from fmcjax._montecarlo.driver.result import landscape
-from fmcjax._montecarlo.driver.rounds import Basin, Rounds
+from fmcjax._montecarlo.driver.escape import subharmonic_remark
 from fmcjax._montecarlo.driver.sensitivities import scored_leaves
 from fmcjax._montecarlo.options import checked_settings
 from fmcjax._montecarlo.paths.genealogy import check_paths, sample_paths
 from fmcjax._montecarlo.planning.cells import check_size
-from fmcjax._montecarlo.planning.plan import float32_suffices, make_plan
+from fmcjax._montecarlo.planning.devices import checked_devices, home_device
+from fmcjax._montecarlo.planning.plan import Plan, make_plan
+from fmcjax._montecarlo.planning.precision import float32_suffices
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.terrain import gaussian_terrain
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.reinjection.choice import choose_rule
-from fmcjax._noiseless.basins import named_attractors, other_attractors
+from fmcjax._noiseless.basins import named_attractors
 from fmcjax._noiseless.degenerate import at_noise
 from fmcjax._problem.consistency import as_they_are, check_problem
 from fmcjax._problem.grid import Grid
@@ -34,7 +32,7 @@ from fmcjax._results.landscape import Landscape
 from fmcjax._support.checks import is_traced, warn
 from fmcjax._support.interrupts import heeding_ctrl_c
 from fmcjax._support.precision import working_dtype, x64
-from fmcjax._support.progress import Bar, progress_bar
+from fmcjax._support.progress import progress_bar
 from fmcjax._support.types import UserFunction
 
 
@@ -85,8 +83,8 @@ def simulate(
         paths_to: A JAX function `(x, t)` that is true where the paths end. By default they end on escaping.
         checkpoint: A file that the run keeps itself in. The same call resumes from it exactly; a higher `phi_max`
             or a lower `tolerance` carries on from it.
-        devices: Spread the replicas over these, such as `jax.devices()`. By default they use every core of a CPU, or
-            the first accelerator.
+        devices: Spread the replicas over these, such as `jax.devices()`. By default they use every core of the CPU,
+            or a GPU if there are enough walkers to fill it.
         progress: Show a progress bar.
         level_gap: The step in Φ between levels; `2 * D` by default.
         levels: The paper's `(Φ_i, Φ_f)`, such as `(3 * D, 5 * D)`: each stage reinjects `Φ_i` above the last, and its
@@ -114,92 +112,52 @@ def simulate(
     model, grid = as_they_are(model, grid)
     check_problem("simulate", model, grid)
     devices = checked_devices(devices)
-    given = {"D": D, "key": key, "phi_max": phi_max, "dt": dt, "tolerance": tolerance, "reinjection": reinjection}
-    given |= {"level_gap": level_gap, "levels": levels, "walkers": walkers, "replicas": replicas}
-    settings = checked_settings(model, devices, **given, effort=effort, max_steps=max_steps)
-    if grid is not None:
-        check_size(model, grid)
     if checkpoint is not None:
         check_writable(checkpoint)
-    attractors = [at_noise(model, attractor, settings.D) for attractor in named_attractors(model, grid)]
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+    sizes = {} if store is None else store.sizes()
+    given = {"D": D, "key": key, "phi_max": phi_max, "dt": dt, "tolerance": tolerance, "reinjection": reinjection}
+    given |= {"level_gap": level_gap, "levels": levels, "effort": effort, "max_steps": max_steps}
+    given |= {"walkers": walkers, "replicas": replicas}
+    given |= {name: size for name, size in sizes.items() if given[name] is None}
+    settings = checked_settings(model, devices, **given)
+    if grid is not None:
+        check_size(model, grid)
+    attractors = [at_noise(model, attractor, settings.D, grid) for attractor in named_attractors(model, grid)]
     paths, paths_to = check_paths(model, attractors[0], paths, paths_to)
     system, scored, remarks = scored_leaves(model, attractors[0], sensitivities)
     settings = dataclasses.replace(settings, scored=scored)
-    wells = [Well(system, attractor, settings.D) for attractor in attractors]
+    wells = [Well(system, attractor, settings.D, grid) for attractor in attractors]
     choose_rule(reinjection, model).check(wells[0], grid, scored)
-    store = None if checkpoint is None else Checkpoint(checkpoint, model, grid, settings)
+    if store is not None:
+        store.claim(model, grid, settings)
 
+    guesses = _first_plans(wells, settings)
     dtype, in_float64 = working_dtype(), None if store is None else store.in_float64
     if in_float64 is None:
-        in_float64 = dtype == np.float64 or _needs_float64(wells, grid, settings)
+        in_float64 = dtype == np.float64 or not all(map(float32_suffices, wells, guesses))
     if in_float64 and dtype != np.float64:
-        remarks += ("float32 cannot resolve this model's steps, so the walkers moved in float64, which is slower.",)
+        remarks += ("float32 cannot resolve this model, so the walkers moved in float64, which is slower.",)
+    device, notes = home_device(devices, guesses[0].walkers * settings.replicas * model.dim, in_float64)
+    if flips := subharmonic_remark(model, attractors[0]):
+        remarks, notes = (remarks + flips, notes) if phi_max is None else (remarks, notes + flips)
     for remark in remarks:
         warn(remark)
 
-    with x64(in_float64), progress_bar(progress, "surveying") as bar:
-        basins = (store and store.basins()) or _surveyed(wells, grid, settings, bar.update)
-
-        rounds = Rounds(wells, settings, choose_layout(devices), basins)
-        _run(rounds, store, bar, dtype)
-        result, concerns = landscape(rounds, dtype)
+    with x64(in_float64), jax.default_device(device), progress_bar(progress) as bar:
+        campaign = Campaign(settings, choose_layout(devices), store, bar, dtype)
+        rounds, result, concerns = campaign.run(wells)
         if paths and not rounds.climbs[0].trouble:
-            bar.reset(total=basins[0].plan.stages)
+            bar.reset(total=rounds.basins[0].plan.stages)
             bar.set_description("tracing paths")
-            result, more = sample_paths(rounds.samplers[0], result, paths, paths_to, bar.update)
+            result, more = sample_paths(rounds.samplers[0], rounds.climbs[0], result, paths, paths_to, bar.update)
             concerns += more
     for concern in concerns:
         warn(concern)
-    return dataclasses.replace(result, messages=(*result.messages, *remarks))
+    return dataclasses.replace(result, messages=(*result.messages, *remarks, *notes))
 
 
-def _needs_float64(wells: list[Well], grid: Grid | None, settings: Settings) -> bool:
-    grid = grid or first_guess(wells, settings.depth)
-    for well in wells:
-        terrain = gaussian_terrain(well, grid, settings.depth)
-        # The survey will probably ask for a shorter step than this first guess.
-        if not float32_suffices(well, make_plan(well, grid, [], terrain, settings), 8 * terrain.depth):
-            if jax.default_backend() == "tpu":
-                raise ValueError(
-                    f"float32 cannot resolve the steps near {well.attractor}, and a TPU has no float64. Measure the "
-                    "state from the attractor, or run on a CPU or GPU."
-                )
-            return True
-    return False
-
-
-def _surveyed(wells: list[Well], grid: Grid | None, settings: Settings, on_stage: OnStage) -> list[Basin]:
-    grid, depth, steps = choose_grid(wells, settings, on_stage) if grid is None else (grid, None, 0)
-    known, basins = [well.attractor for well in wells], []
-    known += other_attractors(wells[0].system, grid, known)
-    for well in wells:
-        found = survey(well, grid, known, len(wells), settings, on_stage, depth)
-        basins.append(Basin(found.plan, found.terrain, tuple(map(str, found.attractors)), found.steps + steps))
-        known, steps = found.attractors, 0
-    return basins
-
-
-def _run(rounds: Rounds, store: Checkpoint | None, bar: Bar, dtype: DTypeLike) -> None:
-    def on_round(stages: int) -> None:
-        bar.reset(total=stages)
-        bar.set_description(f"round {rounds.climbs[0].number + 1}")
-
-    def on_stage() -> None:
-        bar.total = max(bar.total, bar.n + 1)
-        bar.update()
-        if store is not None:
-            store.save(rounds, if_due=True)
-
-    if store is not None:
-        store.resume(rounds)
-    try:
-        rounds.run(on_round, on_stage)
-    except KeyboardInterrupt as interrupt:
-        # Saving gathers from every host, and the others may not have been interrupted.
-        if store is not None and jax.process_count() == 1:
-            store.save(rounds)
-        with contextlib.suppress(ValueError, IndexError):  # No stage may have finished yet.
-            vars(interrupt)["landscape"] = landscape(rounds, dtype)[0]
-        raise
-    if store is not None:
-        store.save(rounds)
+def _first_plans(wells: list[Well], settings: Settings) -> list[Plan]:
+    """From the linearised motion alone."""
+    grid = wells[0].grid or first_guess(wells, settings.depth)
+    return [make_plan(w, grid, [w.attractor], 1, gaussian_terrain(w, grid, settings.depth), settings) for w in wells]

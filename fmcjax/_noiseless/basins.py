@@ -10,8 +10,8 @@ from fmcjax._noiseless.attractor import Attractor, UnsettledError, find_attracto
 from fmcjax._noiseless.degenerate import is_seen
 from fmcjax._noiseless.flow import mirrored
 from fmcjax._noiseless.settling import PROBES, settled
-from fmcjax._problem.evaluation import BATCH, binned, contains, linearise
-from fmcjax._problem.grid import Grid, periods, separation, turns
+from fmcjax._problem.evaluation import BATCH, at_each, binned, cells_of, contains, linearise
+from fmcjax._problem.grid import Grid, coordinates_now, periods, separation, turns
 from fmcjax._problem.model import System
 
 _MOST_FOLLOWED = 24  # To their attractors, step by step.
@@ -87,9 +87,7 @@ def other_attractors(
 
 def core_cells(system: System, grid: Grid, attractor: Attractor, D: float) -> np.ndarray:
     """The cells within one standard deviation of an attractor. A walker that enters one has reached it."""
-    low, _, cells = np.transpose(grid.axes)
-    values = binned(grid, attractor.x)
-    index = list(np.clip((values - low) / grid.widths, 0, cells - 1).astype(int).T)
+    index = list(cells_of(grid, attractor.x))
     radius = binned_spread(grid, attractor, D)
     sampling = list(grid.widths / np.maximum(radius, 1e-3 * grid.widths))
     if grid.phases is not None:
@@ -111,20 +109,33 @@ def binned_spread(grid: Grid, attractor: Attractor, D: float) -> np.ndarray:
 
 
 def coincide(system: System, grid: Grid | None, a: Attractor, b: Attractor) -> bool:
+    if grid is not None and _wound_copies(grid, a, b):
+        return True
     first, second = (each.x[: 1 if each.kind == "point" else None] for each in (a, b))
     both, size = np.concatenate([first, second]), np.maximum(np.ptp(first, axis=0), np.ptp(second, axis=0))
     if a.kind == b.kind == "irregular":
         return bool(np.all(np.ptp(both, axis=0) <= 1.2 * size + 1e-6 * size.max()))
     if a.kind == b.kind == "point" and len(a.conserved) and len(b.conserved):
         size = size + 0.05 * np.abs(both).max()  # Steps conserve only to within their error.
-    elif a.kind == b.kind == "point" and np.isinf(a.relaxation_time):
-        if not linearise(system, np.linspace(a.x[0], b.x[0], BATCH)[1:-1]).drift.any():
-            return True  # Two places on one flat floor.
+    between = np.linspace(a.x[0], b.x[0], BATCH)[1:-1]
+    if a.kind == b.kind == "point" and np.isinf(a.relaxation_time) and not linearise(system, between).drift.any():
+        return True  # Two places on one flat floor.
     if grid is not None and grid.coordinates is None:  # Its cells give each component a scale in its own units.
         rounding = 1e-3 * grid.widths
     else:
         rounding = 1e-6 * size.max() + 1e-9 * max(np.abs(both).max(), np.abs(np.asarray(system.start)).max()) + 1e-300
     return bool(_near(system, a.x[:1], b, turns(system.dim, grid), 0.02 * size + rounding)[0])
+
+
+def _wound_copies(grid: Grid, a: Attractor, b: Attractor) -> bool:
+    """Whether `coordinates` that wrap put two fixed points whole turns apart."""
+    if grid.coordinates is None or not grid.periodic or not a.kind == b.kind == "point":
+        return False
+    first, second = at_each(coordinates_now(grid, a.x.shape[1]), np.array([a.x[0], b.x[0]])).reshape(2, -1)
+    close = 1e-3 * grid.widths
+    return bool(
+        np.all(np.abs(separation(first, second, periods(grid))) <= close) and np.any(abs(first - second) > close)
+    )
 
 
 def _near(system: System, x: np.ndarray, attractor: Attractor, wraps: np.ndarray, scale: np.ndarray) -> np.ndarray:

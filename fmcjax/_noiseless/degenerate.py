@@ -22,7 +22,10 @@ def at_noise(system: System, attractor: Attractor, D: float, grid: Grid | None =
     if not (attractor.on_wall and any(guesses) and linearise(system, attractor.x[:1]).drift.any()):
         guesses.append(_from_a_cloud(system, attractor, D))
     if not any(guesses):
-        raise ValueError(f"start is in no basin: nothing draws the state back to {attractor}. Check the drift's signs.")
+        raise ValueError(
+            f"start is in no basin: nothing draws the state back to {attractor}. It must be held on every side, by "
+            "the drift or by a wall."
+        )
     return min(filter(None, guesses), key=lambda guess: guess.relaxation_time)
 
 

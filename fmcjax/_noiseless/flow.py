@@ -63,7 +63,8 @@ def within_walls(system: System, start: Array, t: Array, x: Array) -> Array:
             needed = jnp.clip(free, low[axis], high[axis]) - free
             return y + (needed - pushes[axis]) * directions[axis], pushes.at[axis].set(needed)
 
-        x = lax.fori_loop(0, _SWEEPS * len(x), push, (x, jnp.zeros_like(x)))[0]
+        x, pushes = lax.fori_loop(0, _SWEEPS * len(x), push, (x, jnp.zeros_like(x)))
+        x = jnp.where(pushes > 0, low, jnp.where(pushes < 0, high, x))
     return jnp.clip(x, low, high)
 
 

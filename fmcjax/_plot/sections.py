@@ -75,7 +75,7 @@ def pieces(
         bold = (low <= phi + shifts[stage]) & (phi + shifts[stage] <= high)
         phi += shifts[stage] * shifted
         look = line_style({"color": COLOURS[stage % len(COLOURS)], "linewidth": 2.0, "label": f"stage {stage}"}, style)
-        ax.plot(position, phi, **dict(look, linewidth=0.7, alpha=0.6, label=None))
+        ax.plot(position, phi, **line_style(look, {"linewidth": 0.7, "alpha": 0.6, "label": None}))
         ax.plot(position, np.where(bold, phi, np.nan), **look)
     label_axes(ax, label, PHI)
     return ax

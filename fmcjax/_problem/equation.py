@@ -41,3 +41,13 @@ def noise_induced_drift(system: System, x: Array, t: Scalar) -> Array:
     sigma, slope = (sigma, jnp.diagonal(slope)) if sigma.ndim == 1 else (sigma.T[None], slope)
     terms = jnp.where(sigma == 0, 0, sigma * slope)  # A square root that is held at zero has no finite slope.
     return terms if terms.ndim == 1 else terms.sum(axis=(1, 2))
+
+
+def ito_drift(system: System, x: Array, t: Scalar, D: Array) -> Array:
+    converted = system.calculus == "stratonovich" and callable(system.noise)
+    return drift(system, x, t) + D * noise_induced_drift(system, x, t) if converted else drift(system, x, t)
+
+
+def stratonovich_drift(system: System, x: Array, t: Scalar, D: Array) -> Array:
+    converted = system.calculus == "ito" and callable(system.noise)
+    return drift(system, x, t) - D * noise_induced_drift(system, x, t) if converted else drift(system, x, t)

@@ -14,7 +14,7 @@ from fmcjax._problem.model import System
 from fmcjax._support.precision import float64_on_host
 from fmcjax._support.snapshot import Snapshot
 
-BATCH = 128
+BATCH, _LARGE_BATCH = 128, 8  # States at once, and where their Jacobians are large.
 
 # These programs are small and run briefly, so compiling them is what takes the time.
 quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
@@ -48,7 +48,8 @@ def in_batches(function: Callable[..., Sequence[Array]], size: int, *arrays: np.
 
 def linearise(system: System, x: np.ndarray, t: np.ndarray | float = 0.0) -> Local:
     """The drift, its Jacobian and `a` at states `x` of shape `(n, dim)`."""
-    return Local(*in_batches(functools.partial(_linearise, system._bare()), BATCH, x, np.broadcast_to(t, len(x))))
+    size = BATCH if system.dim <= 16 else _LARGE_BATCH
+    return Local(*in_batches(functools.partial(_linearise, system._bare()), size, x, np.broadcast_to(t, len(x))))
 
 
 def at_each(function: Snapshot, *arrays: np.ndarray) -> np.ndarray:
@@ -67,10 +68,16 @@ def binned(grid: Grid, x: np.ndarray) -> np.ndarray:
     return values
 
 
+def cells_of(grid: Grid, x: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each axis, the index of the cell nearest to each of the states `x`."""
+    low, _, cells = np.transpose(grid.axes)
+    return tuple(np.clip((binned(grid, x) - low) / grid.widths, 0, cells - 1).astype(int).T)
+
+
 def contains(grid: Grid, x: np.ndarray) -> np.ndarray:
     low, high, _ = np.transpose(grid.axes)
-    values = binned(grid, x)
-    return np.all((low <= values) & (values <= high), axis=-1)
+    values, rounding = binned(grid, x), 1e-6 * (high - low)  # An attractor may lie on an edge.
+    return np.all((low - rounding <= values) & (values <= high + rounding), axis=-1)
 
 
 @quick_jit

@@ -35,7 +35,7 @@ def check_time(system: System, x: np.ndarray) -> None:
             program = (
                 function if isinstance(function, Snapshot) else Snapshot(function, x[0], 0.0, system.params)
             ).program
-        if not _reads_time(program):
+        if not jaxprs.reads(program, slice(1, 2)):
             continue
         signal, marked = functools.partial(_signal, name, system._bare(), x), _marked_times(system, program)
         if system.period is None:
@@ -74,12 +74,6 @@ def _check_periodic(name: str, signal: Signal, marked: np.ndarray, period: float
             f"{name} does not repeat after period={period:.7g}, as at t = {time:.4g}. Give the drive's own period: "
             "2π / ω for cos(ω t). A drive without one has no landscape."
         )
-
-
-def _reads_time(program: ClosedJaxpr) -> bool:
-    jaxpr = program.jaxpr
-    used = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
-    return any(atom is jaxpr.invars[1] for atom in used)
 
 
 def _marked_times(system: System, program: ClosedJaxpr) -> np.ndarray:

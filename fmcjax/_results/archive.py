@@ -16,7 +16,7 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "__fmcjax__"
 # What zipfile, zlib, json and NumPy raise between them for bytes that are cut short or altered.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, OSError, RuntimeError, TypeError, ValueError)

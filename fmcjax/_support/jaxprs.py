@@ -38,6 +38,21 @@ def constants(program: Program) -> Iterator[Any]:
         yield from (literal.val for literal in literals(part))
 
 
+def reading(program: Program, inputs: slice) -> list[JaxprEqn]:
+    """The equations that some of the inputs reach, with all those of any inner program that they reach."""
+    reached, found = set(_open(program).invars[inputs]), []
+    for eqn in program.eqns:
+        if any(not isinstance(atom, Literal) and atom in reached for atom in eqn.invars):
+            reached.update(eqn.outvars)
+            found += [eqn, *(inner for part in programs_in(tuple(eqn.params.values())) for inner in part.eqns)]
+    return found
+
+
+def reads(program: Program, inputs: slice) -> bool:
+    jaxpr = _open(program)
+    return bool(reading(program, inputs)) or any(atom is var for atom in jaxpr.outvars for var in jaxpr.invars[inputs])
+
+
 def fingerprint(program: Program) -> Hashable:
     """Equal for programs that compute alike. Rules for custom derivatives are code, and are left out."""
     jaxpr = _open(program)

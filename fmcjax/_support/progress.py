@@ -32,5 +32,7 @@ class _Lines(std.tqdm):
             self._work, self._written = work, now
             count = f"{self.n} of {self.total}" if self.total else self.n
             elapsed = self.format_interval(self.format_dict["elapsed"])
-            print(f"{self.desc.rstrip(': ')}: {count}{self.unit} in {elapsed}", file=self.fp, flush=True)
+            rate, more = self.format_dict["rate"], f", {self.postfix}" if self.postfix else ""
+            left = f", {self.format_interval((self.total - self.n) / rate)} left" if rate and self.total else ""
+            print(f"{self.desc.rstrip(': ')}: {count}{self.unit} in {elapsed}{left}{more}", file=self.fp, flush=True)
         return False  # There is nothing to erase.

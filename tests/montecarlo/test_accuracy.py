@@ -82,7 +82,8 @@ def test_error_bars_are_honest_with_default_settings(name):
 def test_the_check_of_the_time_step_finds_a_long_one():
     options = {"phi_max": 0.4, "tolerance": 0.02}
     grid = fmc.Grid([(-1.9, 0.5, 120)])
-    long, half = (simulate(WELL, grid, 0.02, dt=dt, **options) for dt in (0.06, 0.03))
+    walled = fmc.Model(WELL.drift, WELL.start, WELL.params, bounds=[(-3, None)])  # So both runs take Heun's scheme.
+    long, half = (simulate(walled, grid, 0.02, dt=dt, **options) for dt in (0.06, 0.03))
     assert fmc.compare(long, half, where=grid.centres[0] < -1.2).significant
     assert long.settings["dt_bias"] == pytest.approx(4 * half.settings["dt_bias"], rel=0.2)
 

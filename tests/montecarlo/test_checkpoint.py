@@ -14,7 +14,7 @@ import pytest
 from sampling import WELL, WELL_GRID, assert_matches, rms, simulate, well_density
 
 import fmcjax as fmc
-from fmcjax._montecarlo.climbing.climb import Sampler
+from fmcjax._montecarlo.climbing.sampler import Sampler
 from fmcjax._results.archive import read_archive
 
 OPTIONS = {"tolerance": 0.025}

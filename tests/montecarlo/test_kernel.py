@@ -15,11 +15,13 @@ from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.stage import bins as binning
 from fmcjax._montecarlo.stage import kicks
 from fmcjax._montecarlo.stage.arrival import Edges
+from fmcjax._montecarlo.stage.boundaries import Confinement
 from fmcjax._montecarlo.stage.kernel import BLOCK, Schedule, run_stage, shared_draws
 from fmcjax._montecarlo.stage.levels import CellLevels
 from fmcjax._montecarlo.stage.pool import Pool, record
 from fmcjax._montecarlo.stage.process import make_process
 from fmcjax._montecarlo.stage.refill import Refill
+from fmcjax._montecarlo.stage.runge_kutta import Heun
 from fmcjax._montecarlo.stage.scheme import Scheme
 from fmcjax._montecarlo.stage.sines import with_polynomial_sines
 from fmcjax._montecarlo.stage.steps import start
@@ -31,7 +33,9 @@ quick = settings(max_examples=25, deadline=None, derandomize=True)
 
 def process_on(grid, model, D, dt):
     """With no bridge at the edges."""
-    process = make_process(model, grid, D, dt, np.zeros((1, model.dim)))
+    process = make_process(
+        Heun, model, grid, D, dt, np.zeros((1, model.dim + 1)), Confinement(), binning.capacity(grid)
+    )
     return process._replace(edges=Edges(0 * process.edges.bridge))
 
 
@@ -86,7 +90,7 @@ def test_the_step_is_of_second_order():
 @jax.jit
 def recorded(chosen, pool):
     steps = jnp.arange(32 * len(chosen), dtype=jnp.int32).reshape(32, -1)
-    return record(pool, Walkers((steps * 1.0,), None, steps), chosen, jnp.int32(0), KEY)
+    return record(pool, 0 * pool.states.code, Walkers((steps * 1.0,), None, steps), chosen, jnp.int32(0), KEY)[0]
 
 
 def blank_pool(capacity):
@@ -131,7 +135,7 @@ def test_a_stage_counts_what_a_plain_loop_over_walkers_does():
     process = process_on(grid, model, D, dt)
     bins = process.bins
     radius = np.hypot(*np.meshgrid(*grid.centres))
-    table = binning.flat(grid, np.select([radius < 0.8, radius > 1.4], [INSIDE, BEYOND]), ABSORBING | BEYOND)
+    table = binning.flat(grid, np.select([radius < 0.8, radius > 1.4], [INSIDE, BEYOND]), ABSORBING | BEYOND, bins.size)
     table[binning.IDLE] = ABSORBING
     sources = np.array([[1.1, 0.1], [-0.2, 1.2], [0.1, -1.7]]).repeat(8, axis=0)
     _, replica = start(process, sources, np.zeros(width), width, 1)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import known
 import numpy as np
 import pytest
-from sampling import ESCAPE_TIMES, WELL, WELL_GRID, assert_matches, simulate, well_density
+from sampling import ESCAPE_TIMES, WELL, WELL_GRID, assert_matches, assert_rate, simulate, well_density
 from scipy import linalg, special
 
 import fmcjax as fmc
@@ -269,3 +269,12 @@ def test_a_drive_without_phases_gives_the_average_over_the_period():
     table = known.table("driven_duffing_D0.02")
     result = simulate(table.model, fmc.Grid(table.grid.axes), 0.02, effort=4e6)
     assert_matches(result, special.logsumexp(table.log_density, axis=1) - np.log(64), 13, table.compared.all(axis=1))
+
+
+def test_a_power_that_float32_cannot_hold_moves_the_walkers_in_float64():
+    def hill(x, t, K):
+        return K * (0.3 + 1.5 * x**4.2 / (x**4.2 + K**4.2)) - x
+
+    with pytest.warns(fmc.TrustWarning, match="float64"):
+        result = simulate(fmc.Model(hill, [1.7e-9], 1e-9), fmc.Grid([(0.5e-9, 2.5e-9, 50)]), 0.012e-18, effort=2e6)
+    assert_rate(result, -7.299)

@@ -62,7 +62,7 @@ def test_plain_numpy_reads_the_file_at_exactly_the_path_given(saved):
     with np.load(saved, allow_pickle=False) as data:
         assert (data["x"][-1], data["inner/y"].tolist()) == (499, [1, 1])
         manifest = json.loads(data["__fmcjax__"].item())
-    assert (manifest["format"], set(manifest["versions"])) == (1, {"fmcjax", "jax", "numpy"})
+    assert (manifest["format"], set(manifest["versions"])) == (2, {"fmcjax", "jax", "numpy"})
 
 
 def test_permissions_are_the_usual_ones_and_survive_rewriting(saved):
@@ -112,9 +112,9 @@ def test_the_wrong_kind_is_refused(saved):
 
 def test_a_newer_format_is_refused(saved, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(archive, "FORMAT_VERSION", 2)
+        patch.setattr(archive, "FORMAT_VERSION", 3)
         write_archive(saved, "landscape", {})
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         read_archive(saved, "landscape")
 
 

@@ -63,10 +63,9 @@ def draw_sections(results: Sequence[fmc.Landscape], theory: fmc.HamiltonianSolut
     edge = boundary(t)
     for result, colour, marker in zip(results, COLOURS, "Do^", strict=True):
         predicted = theory.landscape(result.D)
-        style = symbols(colour, marker)
-        ax.plot(x[::3], result.section(t=TIME).phi[::3], **style, label=f"$D = {result.D:g}$")
+        ax.plot(x[::3], result.section(t=TIME).phi[::3], **symbols(colour, marker), label=f"$D = {result.D:g}$")
         ax.plot(x, predicted.section(t=TIME).phi, color=colour, linewidth=0.8)
-        small.plot(t[::2], _along(result, edge)[::2], **dict(style, ms=2.2))
+        small.plot(t[::2], _along(result, edge)[::2], **symbols(colour, marker, 2.2))
         small.plot(t, _along(predicted, edge), color=colour, linewidth=0.6)
     ax.plot(x, theory.action_at(x, t=TIME), color="black", linewidth=0.8, linestyle="--")
     entries = [*ax.get_legend_handles_labels()[0], key_line("theory"), key_line("theory, $D = 0$", "--")]

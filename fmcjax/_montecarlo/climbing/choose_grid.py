@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fmcjax._montecarlo.climbing.climb import OnStage
 from fmcjax._montecarlo.climbing.next_level import borders
+from fmcjax._montecarlo.climbing.sampler import OnStage
 from fmcjax._montecarlo.climbing.survey import Survey, survey
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.terrain import USUAL_DEPTH
@@ -11,7 +11,10 @@ from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage import bins as binning
 from fmcjax._noiseless.attractor import Attractor
 from fmcjax._noiseless.basins import other_attractors
+from fmcjax._noiseless.degenerate import at_noise
+from fmcjax._noiseless.flow import mirrored
 from fmcjax._noiseless.settling import returning
+from fmcjax._problem.evaluation import linearise
 from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import System
 
@@ -28,7 +31,9 @@ def choose_grid(wells: list[Well], settings: Settings, on_stage: OnStage) -> tup
     depth = USUAL_DEPTH if settings.depth is None and len(wells) == 1 and not _has_boundary(wells[0]) else None
     grid, steps = first_guess(wells, settings.depth), 0
     for _ in range(_MOST_SURVEYS):
-        known = attractors + other_attractors(system, grid, attractors)
+        known = attractors + [
+            at_noise(system, each, settings.D, grid) for each in other_attractors(system, grid, attractors)
+        ]
         surveys = [survey(well, grid, known, len(wells), settings.measured(), on_stage, depth) for well in wells]
         steps += sum(found.steps for found in surveys)
         tight = np.any([_tight_edges(found, attractors) for found in surveys], axis=0)
@@ -60,7 +65,8 @@ def _grid(system: System, box: np.ndarray) -> Grid:
     driven = system.period is not None
     unit = 10.0 ** np.floor(np.log10(box[1] - box[0]) - 1.5)
     cells = (_CELLS_WITH_A_DRIVE if driven else _CELLS)[system.dim - 1]
-    bounds = zip(np.floor(box[0] / unit) * unit, np.ceil(box[1] / unit) * unit, strict=True)
+    ends = np.array([np.floor(box[0] / unit), np.ceil(box[1] / unit)]) * unit
+    bounds = (ends if system.bounds is None else np.clip(ends, *np.transpose(system.bounds))).T
     return Grid(
         [(float(f"{low:.14g}"), float(f"{high:.14g}"), cells) for low, high in bounds], _PHASES if driven else None
     )
@@ -70,8 +76,9 @@ def _has_boundary(well: Well) -> bool:
     system, attractor, D = well.system, well.attractor, well.D
     directions = np.random.default_rng(0).standard_normal((64, system.dim))
     directions *= attractor.spread * np.sqrt(D) / np.linalg.norm(directions, axis=1, keepdims=True)
-    probes = (attractor.x[0] + radius * directions for radius in 2.0 ** np.arange(2, 9))
-    return not all(returning(system, None, attractor, D, x, float(attractor.t[0])).all() for x in probes)
+    probes = (mirrored(system, attractor.x[0] + radius * directions) for radius in 2.0 ** np.arange(2, 9))
+    held = (x[np.isfinite(linearise(system, x).diffusion).all(axis=(1, 2))] for x in probes)  # Not beyond a root.
+    return not all(returning(system, None, attractor, D, x, float(attractor.t[0])).all() for x in held if len(x))
 
 
 def _covered(found: Survey, beyond: float) -> np.ndarray:
@@ -87,7 +94,7 @@ def _tight_edges(found: Survey, attractors: list[Attractor]) -> np.ndarray:
     for axis, side in np.ndindex(system.dim, 2):
         cells = np.argwhere(covered)
         cells = cells[cells[:, axis] == side * (fine.shape[axis] - 1)]
-        if len(cells) == 0:
+        if len(cells) == 0 or (system.bounds is not None and fine.axes[axis][side] == system.bounds[axis][side]):
             continue
         phase = 0 if fine.phases is None else np.bincount(cells[:, -1]).argmax()
         cells = cells if fine.phases is None else cells[cells[:, -1] == phase, :-1]

@@ -7,6 +7,7 @@ import dataclasses
 
 import numpy as np
 from scipy import ndimage
+from scipy.special import logsumexp
 
 from fmcjax._montecarlo.planning.plan import Plan
 from fmcjax._montecarlo.stage import bins as binning
@@ -39,7 +40,7 @@ class Contours:
         change = sum((2 * plan.diffusion[axis] * np.gradient(depth, axis=axis) ** 2 for axis in axes), 0 * depth)
         lag = np.log1p(ndimage.uniform_filter(change, 3, mode="nearest").clip(0, _STEEPEST))
         near = np.abs(depth - level - self.gap / 2) < self.gap
-        return binning.flat(grid, np.maximum(lag - (np.quantile(lag[near], 0.25) if near.any() else np.inf), 0), 0)
+        return plan.flat(np.maximum(lag - (np.quantile(lag[near], 0.25) if near.any() else np.inf), 0), 0)
 
     def levels(self, ladder: Ladder, table: AnyArray, first: bool) -> Levels:
         return CellLevels(table)
@@ -111,13 +112,24 @@ class GivenContours(Contours):
 
 
 def borders(plan: Plan, depth: np.ndarray) -> dict[int, float]:
-    """The least depth next to each way out: 0 for the grid's edge, 1 + its index for another attractor."""
-    grid, sinks = plan.fine, plan.sinks
+    """The least depth next to each way out: 0 for the grid's edge, or the label of another attractor."""
+    grid, sinks, first = plan.fine, plan.sinks, plan.arrival_bin(1)
+    arrivals = [-logsumexp(-depth[first:][plan.exits[first:] == label]) for label in range(1, plan.named + 2)]
     ghosts, depth = binning.padded(grid, depth), np.where(sinks > 0, np.inf, binning.field(grid, depth))
     edges = [(end, axis) for axis in range(len(grid.axes)) if axis not in grid.periodic for end in (0, -1)]
     # An edge that nothing crosses, such as zero amplitude, is no way out.
     crossed = [edge for edge in edges if np.isfinite(ghosts.take(*edge)).any()]
     found = {0: min((float(depth.take(*edge).min()) for edge in crossed), default=np.inf)}
-    for label in np.unique(sinks[sinks > 0]).tolist():
-        found[label] = float(depth[ndimage.binary_dilation(sinks == label)].min())
-    return found
+    for label in {*plan.labels, *np.unique(sinks[sinks > 0]).tolist()}:
+        found[label] = float(depth[ndimage.binary_dilation(sinks == label)].min(initial=np.inf))
+    for label, arrival in enumerate(arrivals, start=1):
+        if arrival < found.get(label, np.inf):
+            found[label] = float(arrival)
+    return found | {0: min(found[0], plan.cliff - 1)}
+
+
+def screened(plan: Plan, depth: np.ndarray) -> set[int]:
+    """The labels of attractors that lie behind others, as on a line, so that no walker can reach them."""
+    parts = ndimage.label(plan.sinks == 0)[0]
+    home = np.isin(parts, parts[(parts > 0) & np.isfinite(binning.field(plan.fine, depth))])
+    return set(np.unique(plan.sinks).tolist()) - set(np.unique(plan.sinks[ndimage.binary_dilation(home)]).tolist())

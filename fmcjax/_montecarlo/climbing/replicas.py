@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from fmcjax._montecarlo.planning.devices import present_device
 from fmcjax._montecarlo.stage.pool import Replica
 from fmcjax._montecarlo.stage.steps import Report, Task, run_replica, run_stacked
 from fmcjax._support.precision import working_dtype, x64
@@ -40,10 +41,10 @@ class OnThreads:
         return jax.tree.map(np.asarray, placed)
 
     def run(self, task: Task, placed: Placed, keys: np.ndarray) -> tuple[Report, Placed]:
-        in_float64, task = working_dtype() == np.float64, jax.device_put(task)
+        in_float64, device, task = working_dtype() == np.float64, present_device(), jax.device_put(task)
 
         def run_one(replica: Replica, key: np.ndarray) -> tuple[Report, Replica]:
-            with x64(in_float64):  # JAX's settings belong to a thread.
+            with x64(in_float64), jax.default_device(device):  # JAX's settings belong to a thread.
                 return jax.block_until_ready(_run_on_cpu(task, jax.device_put(replica), key))
 
         threads = concurrent.futures.ThreadPoolExecutor(cores())
@@ -100,19 +101,11 @@ def _gather(mesh: Mesh) -> jax.stages.Wrapped:
     return jax.jit(lambda tree: jax.tree.map(jnp.asarray, tree), out_shardings=NamedSharding(mesh, _ALL))
 
 
-def checked_devices(devices: object) -> list[jax.Device] | None:
-    if devices is None:
-        return None
-    listed = np.ravel(np.array(devices, object)).tolist()
-    if not listed or not all(isinstance(device, jax.Device) for device in listed) or len(set(listed)) < len(listed):
-        raise TypeError(f"devices must be a list of different JAX devices, such as jax.devices(), got {devices!r}.")
-    return listed
-
-
 def choose_layout(devices: Sequence[jax.Device] | None = None) -> Layout:
     if devices is not None:
         return OnDevices(devices)
-    return OnThreads() if jax.default_backend() == "cpu" else OnDevices(jax.local_devices()[:1])
+    device = present_device()
+    return OnThreads() if device.platform == "cpu" else OnDevices([device])
 
 
 def cores() -> int:

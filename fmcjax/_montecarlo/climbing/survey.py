@@ -5,36 +5,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmcjax._montecarlo.climbing.climb import Climb, OnStage, Sampler
+from fmcjax._montecarlo.climbing.climb import Climb
 from fmcjax._montecarlo.climbing.next_level import GAP
+from fmcjax._montecarlo.climbing.probing import KEPT, TOO_STEEP, fastest_attractor_met, gain_at_the_edges, measure_level
 from fmcjax._montecarlo.climbing.replicas import choose_layout
+from fmcjax._montecarlo.climbing.sampler import OnStage, Sampler
+from fmcjax._montecarlo.planning.destinations import check_told_apart
+from fmcjax._montecarlo.planning.guide import choose_guide, guided
 from fmcjax._montecarlo.planning.plan import Plan, make_plan
+from fmcjax._montecarlo.planning.schemes import SCHEMES
 from fmcjax._montecarlo.planning.settings import Settings
-from fmcjax._montecarlo.planning.terrain import Terrain, binned_diffusion, gaussian_terrain
+from fmcjax._montecarlo.planning.terrain import Terrain, gaussian_terrain
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.reinjection.choice import RULES
-from fmcjax._montecarlo.stage import bins as binning
 from fmcjax._montecarlo.stage.kernel import BLOCK
-from fmcjax._montecarlo.stage.walkers import ABSORBING
 from fmcjax._noiseless.attractor import Attractor
-from fmcjax._noiseless.basins import other_attractors
-from fmcjax._noiseless.settling import at_phase_zero
-from fmcjax._problem.evaluation import linearise
 from fmcjax._problem.grid import Grid
 
-_REPLICAS, _EFFORT = 2, 2**19
+_REPLICAS, _WORK = 2, 2**19
+_LEAST_RELAXATIONS = 2**11  # A stage's steps, for each in a relaxation time, however dear they are.
 _ATTEMPTS = 10
-# A survey starts again on a finer plan when ln ρ changes by more than this in a cell, or in a step.
-_TOO_STEEP = 7.0
-# Nor is a step believed to gain more than this, so that one attempt never costs vastly more than the last.
+# No step is believed to gain more than this, so that one attempt never costs vastly more than the last.
 _MOST_GAIN = 200.0
+_MISLEADING = 0.3  # A survey whose step biased Φ by this share is repeated, like one that was too steep.
 _STREAM = 0
 _PLAIN_DEPTH = 10.0  # How much deeper than its survey a run of plain Monte Carlo sees.
 
 
 class Survey(NamedTuple):
     plan: Plan
-    terrain: Terrain
     attractors: list[Attractor]  # Those given, and any that trapped a walker.
     sampler: Sampler
     climb: Climb
@@ -54,87 +53,67 @@ def survey(
     rough = dataclasses.replace(settings, gap=None, margin=0.0)
     rough = rough.measured() if RULES[settings.reinjection].staged else rough
     stream = ([attractor is well.attractor for attractor in attractors].index(True), _STREAM)
-    terrain, steps = gaussian_terrain(well, grid, settings.depth), 0
-    coarser, stopped_at, walled = terrain, -np.inf, False
+    guide = choose_guide(well, grid, attractors)
+    terrain, steps = gaussian_terrain(well, guided(grid, guide), settings.depth), 0
+    coarser, stopped_at, walled, plan = terrain, -np.inf, False, None
     for attempt in range(_ATTEMPTS):
-        plan = dataclasses.replace(make_plan(well, grid, attractors, terrain, rough), depth=depth)
+        plan = dataclasses.replace(make_plan(well, grid, attractors, named, terrain, rough, guide, plan), depth=depth)
         sampler = dataclasses.replace(Sampler.of(well, rough, plan, choose_layout(), stream), running=_REPLICAS)
-        climb, seen, too_steep = _explore(sampler, attempt, named, walled, on_stage)
+        climb, seen, too_steep, cliff = _explore(sampler, attempt, walled, on_stage)
         steps += climb.steps
-        trapping = _trapping_attractors(sampler, climb, attractors) if climb.trouble else []
-        attractors = attractors + trapping
-        if too_steep and climb.level < stopped_at + GAP / 2:
+        attractors = [*attractors, *climb.found]
+        better = choose_guide(well, grid, attractors) if climb.found and attempt < _ATTEMPTS - 1 else guide
+        if not np.array_equal(better, guide):  # type: ignore[arg-type]
+            guide, stopped_at, walled = better, -np.inf, False
+            terrain = coarser = gaussian_terrain(well, guided(grid, guide), settings.depth)
+        elif too_steep and climb.level < stopped_at + GAP / 2:
             # Finer cells got no further, so the density breaks off, as it can where `coordinates` end or pile up.
             terrain, walled = coarser, True
         elif too_steep:  # It will probably grow steeper still.
             coarser, stopped_at = terrain, climb.level
             gain_rate = max(terrain.gain_rate, min(2 * seen.gain_rate, _MOST_GAIN / plan.dt))
             terrain = terrain._replace(jumps=np.maximum(terrain.jumps, 1.5 * seen.jumps), gain_rate=gain_rate)
-        elif not trapping:
+        elif (
+            settings.dt is None and SCHEMES[plan.scheme](well, plan.fine, seen).bias(plan.dt) > _MISLEADING * seen.depth
+        ):
+            terrain = seen
+        else:
             break
     terrain = seen if climb.stages else terrain
-    plan = make_plan(well, grid, attractors, terrain, settings)
+    plan = make_plan(well, grid, attractors, named, terrain, settings, guide, plan)
+    check_told_apart(well, grid, plan.others)
     stages = max(1, round(len(climb.stages) * GAP / (settings.gap or GAP)))
-    return Survey(dataclasses.replace(plan, depth=depth, stages=stages), terrain, attractors, sampler, climb, steps)
+    return Survey(dataclasses.replace(plan, depth=depth, cliff=cliff, stages=stages), attractors, sampler, climb, steps)
 
 
-def _explore(sampler: Sampler, number: int, named: int, walled: bool, on_stage: OnStage) -> tuple[Climb, Terrain, bool]:
-    plan, climb = sampler.plan, sampler.begin(number, _EFFORT)
-    curvature, steepest = 0.0, np.zeros(len(plan.refinement) + 1)
+def _explore(sampler: Sampler, number: int, walled: bool, on_stage: OnStage) -> tuple[Climb, Terrain, bool, float]:
+    """The climb, what it saw, whether it was too steep to go on, and the depth of any cliff."""
+    well, plan = sampler.well, sampler.plan
+    climb = sampler.begin(
+        number, max(_WORK / plan.work, min(_LEAST_RELAXATIONS * plan.relaxation_time / plan.dt, _WORK))
+    )
+    curvature, steepest, levels = 0.0, np.zeros(len(plan.refinement) + 2), []
     last, too_steep, return_time = steepest, False, 0.0
-    while not (too_steep or sampler.finished(climb, named)):
+    while not (too_steep or sampler.finished(climb)):
         before, climb = climb, sampler.stage(climb)
         on_stage()
         if len(climb.stages) == 2 and not climb.trouble:
             return_time = (climb.drained - BLOCK) * plan.dt
-        rate, steepness = _measure(sampler, climb, before.level, walled)
+        rate, steepness, runaway, *_ = level = measure_level(sampler, climb, before.level, walled)
+        levels.append(level)
+        if runaway and np.isinf(sampler.plan.cliff):
+            sampler = dataclasses.replace(sampler, plan=dataclasses.replace(plan, cliff=max(before.level, GAP)))
         curvature += (climb.level - before.level) * rate**2
         # A wall that no walker passes shows in one stage only; a slope that is really steep shows in the next too.
-        steepest, last = np.maximum(steepest, np.minimum(steepness, last) if before.stages else steepness), steepness
-        gain = steepest[-1] * plan.dt if sampler.settings.dt is None else 0
-        too_steep = not walled and max(gain, *steepest[:-1]) > _TOO_STEEP
+        lasting = np.minimum(steepness, last) if before.stages and not climb.starved else steepness
+        steepest, last = np.maximum(steepest, lasting), steepness
+        gain = steepest[-2] * plan.dt if sampler.settings.dt is None else 0
+        too_steep = not walled and max(gain, *steepest[:-2]) > TOO_STEEP
     depth = max(climb.level, GAP) + (0 if sampler.rule.staged else _PLAIN_DEPTH)
-    curvature = max(curvature * depth / max(climb.level, GAP), depth * sampler.well.attractor.fastest_rate**2)
-    jumps, gain_rate = steepest[:-1] * plan.refinement, max(steepest[-1], 1e-300)
-    return climb, Terrain(depth, curvature, jumps, gain_rate, return_time), too_steep
-
-
-def _measure(sampler: Sampler, climb: Climb, low: float, walled: bool) -> tuple[float, np.ndarray]:
-    """At the level just reached: the drift's rate, then the jump of ln ρ along each axis and the rate of its gain.
-
-    If the density is `walled`, its greatest jumps say nothing of its slope.
-    """
-    fine, D = sampler.plan.fine, sampler.well.D
-    pool = sampler.layout.fetch(climb.replicas)[0].pool
-    size = int(pool.size)
-    rows = np.linspace(0, size - 1, 64 if sampler.well.system.dim <= 8 else 8).astype(int)
-    rows = rows[~sampler.absorbing[pool.states.bin[rows]]]
-    if size == 0 or len(rows) == 0:
-        return 0.0, np.zeros(len(fine.shape) + 1)
-    x, t = pool.states.on_host(rows, sampler.plan.dt)
-    local = linearise(sampler.well.system, x, t)
-
-    depth = np.minimum(binning.field(fine, climb.depth), climb.resolved)
-    depth = np.where(sampler.plan.sinks > 0, np.nan, depth)
-    jumps = []
-    for axis in range(depth.ndim):
-        along = np.moveaxis(depth, axis, 0)
-        lower, upper = np.minimum(along[1:], along[:-1]), np.maximum(along[1:], along[:-1])
-        # A cell still unvisited after its neighbour has been through two stages lies behind a wall.
-        wall = (upper >= climb.resolved) & (lower < low - 1.5 * GAP) | walled & (upper - lower > _TOO_STEEP)
-        jump = (upper - lower)[(lower <= climb.level) & (upper > low) & ~wall]
-        jumps.append(np.quantile(jump, 0.75) if len(jump) else 0.0)
-    slopes = np.array(jumps[: len(fine.axes)]) / fine.widths
-    gain_rate = D * np.max(binned_diffusion(sampler.well.system, fine, x, local, D * sampler.plan.dt) * slopes**2)
-    return float(np.quantile(np.nan_to_num(local.rates, posinf=0), 0.9)), np.append(jumps, gain_rate)
-
-
-def _trapping_attractors(sampler: Sampler, climb: Climb, known: list[Attractor]) -> list[Attractor]:
-    """The attractors, if any, at which walkers were caught when the climb stopped."""
-    for replica in sampler.layout.fetch(climb.replicas):
-        caught = np.flatnonzero(replica.walkers.code & ABSORBING == 0)
-        if len(caught):
-            x, t = replica.walkers.on_host(caught[:1], sampler.plan.dt)
-            system, rate = sampler.well.system, sampler.well.attractor.fastest_rate
-            return other_attractors(system, sampler.plan.grid, known, at_phase_zero(system, x, t, rate))
-    return []
+    beyond = fastest_attractor_met(sampler, climb)
+    curvature = max(curvature * depth / max(climb.level, GAP), depth * well.attractor.fastest_rate**2, beyond**2)
+    fastest = max(beyond, *(level.rate for level in levels))
+    x, t = (np.concatenate(part) for part in zip(*(level[-2:] for level in levels), strict=True))
+    jumps, gain_rate = steepest[:-2] * plan.refinement, max(steepest[-1], 1e-300)
+    found = (return_time, fastest, gain_at_the_edges(plan, climb), (x, t) if len(x) >= KEPT else None)
+    return climb, Terrain(depth, curvature, jumps, gain_rate, *found), too_steep, sampler.plan.cliff

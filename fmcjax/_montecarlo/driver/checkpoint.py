@@ -2,20 +2,28 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from fmcjax._montecarlo.climbing.climb import Climb, Stage
+from fmcjax._montecarlo.climbing.replicas import Layout
+from fmcjax._montecarlo.climbing.sampler import Sampler
 from fmcjax._montecarlo.driver.rounds import Basin, Rounds
+from fmcjax._montecarlo.planning.cells import refined
 from fmcjax._montecarlo.planning.plan import Plan
+from fmcjax._montecarlo.planning.schemes import ByHeun, ByIterating
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.terrain import Terrain
+from fmcjax._montecarlo.planning.well import Well
+from fmcjax._montecarlo.stage.bins import capacity
 from fmcjax._montecarlo.stage.stitching import Ladder, Tally
+from fmcjax._noiseless.attractor import SAMPLES, Attractor
 from fmcjax._problem.evaluation import binned, linearise
 from fmcjax._problem.grid import Grid
-from fmcjax._problem.model import System
+from fmcjax._problem.model import Map, System
 from fmcjax._results.archive import PathLike, read_archive, write_archive
 from fmcjax._support.precision import working_dtype
 
@@ -24,58 +32,79 @@ _FIXED = {"D": "D", "key": "key", "dt": "dt", "reinjection": "reinjection", "gap
 _FIXED |= {"replicas": "replicas", "walkers": "walkers", "effort": "effort", "scored": "sensitivities"}
 # Writing costs about as much as this many walker-steps, times ten.
 _STEPS_BETWEEN_WRITES = 2**28
+_OLD_ARRIVALS = (
+    "This run began under a release that could count false escapes, at a root of the noise or where coordinates hide "
+    "an attractor. Check log_rate against a run with a new checkpoint."
+)
 
 
 class Checkpoint:
-    def __init__(self, path: PathLike, system: System, grid: Grid | None, settings: Settings) -> None:
-        self._path, self._grid, self._written = path, grid, 0
-        self._identity = _identity(system, grid, settings)
-        self._stored = read_archive(path, "checkpoint") if os.path.exists(os.path.expanduser(path)) else None
-        for name, value in self._identity.items() if self._stored else ():
-            _require_same(path, name, self._stored["identity"].get(name), value)  # type: ignore[index]
+    """It holds the rounds in each attractor's own basin, and then any in basins that were merged."""
+
+    def __init__(self, path: PathLike) -> None:
+        self._path, self._written = path, 0
+        self._stored = read_archive(path, "checkpoint") if os.path.exists(os.path.expanduser(path)) else {}
+
+    def sizes(self) -> dict[str, int | None]:
+        """The stored run's walkers and replicas, which may have followed from the devices that it had."""
+        identity = self._stored.get("identity", {})
+        walkers, replicas = identity.get("walkers"), identity.get("replicas")
+        return {"walkers": walkers and walkers * replicas, "replicas": replicas}
+
+    def claim(self, system: System, grid: Grid | None, settings: Settings) -> None:
+        """Refuse a file that belongs to another run."""
+        identity = _identity(system, grid, settings)
+        for name, value in identity.items() if self._stored else ():
+            pair = [self._stored["identity"].get(name), value]
+            if name == "walkers":  # They are stored for each replica.
+                pair = ["left out" if count is None else count * settings.replicas for count in pair]
+            _require_same(self._path, name, *pair)
+        self._stored["identity"] = identity
 
     @property
     def in_float64(self) -> bool | None:
         """Whether the stored run had to use float64; `None` if there is none."""
-        return None if self._stored is None else self._stored["float64"]
+        return self._stored.get("float64")
 
-    def basins(self) -> list[Basin]:
-        """What was stored, without the climbs."""
-        return [_basin(stored, self._grid) for stored in self._stored["basins"]] if self._stored else []
-
-    def resume(self, rounds: Rounds) -> None:
-        """Give rounds that were built from `basins` their climbs."""
-        for own, stored in enumerate(self._stored["basins"] if self._stored else ()):
-            sampler, climb = rounds.samplers[own], stored["climb"]
-            like = sampler.layout.fetch(sampler.begin(0, 1.0).replicas)
-            replicas = sampler.layout.place(jax.tree.unflatten(jax.tree.structure(like), climb["replicas"]))
-            ladder = Ladder(**climb["ladder"] | {"tally": Tally(**climb["ladder"]["tally"])})
-            stages = tuple(Stage(**stage) for stage in climb["stages"])
-            climb = Climb(**climb | {"ladder": ladder, "replicas": replicas, "stages": stages})
-            rounds.basins[own] = dataclasses.replace(rounds.basins[own], climb=climb)
-        self._written = rounds.steps if self._stored else 0
+    def resumed(self, wells: list[Well], settings: Settings, layout: Layout) -> Rounds | None:
+        """The stored rounds in these wells, if there are any."""
+        stored = self._stored.get(_part(wells))
+        if stored is None:
+            return None
+        rounds = Rounds(
+            wells, settings, layout, [_basin(*pair, len(wells), settings) for pair in zip(stored, wells, strict=True)]
+        )
+        for own, (sampler, basin) in enumerate(zip(rounds.samplers, stored, strict=True)):
+            rounds.basins[own] = dataclasses.replace(rounds.basins[own], climb=_climb(basin, sampler))
+        self._written = rounds.steps
+        return rounds
 
     def save(self, rounds: Rounds, if_due: bool = False) -> None:
         """When it is due depends on steps and not on the clock, so that several hosts agree."""
-        unsaved = (rounds.steps - self._written) * rounds.system.dim
-        due = min(_STEPS_BETWEEN_WRITES * rounds.settings.power, rounds.steps / 4) if if_due else 0
-        if unsaved <= due or not rounds.climbs:
+        part = _part([sampler.well for sampler in rounds.samplers])
+        unsaved = (rounds.steps - self._written * (part in self._stored)) * rounds.work
+        if unsaved <= if_due * min(_STEPS_BETWEEN_WRITES, rounds.steps / 4) or not rounds.climbs:
             return
-        layout = rounds.samplers[0].layout
         basins = []
         for basin, climb in zip(rounds.basins, rounds.climbs, strict=True):
-            leaves = jax.tree.leaves(layout.fetch(climb.replicas))
+            leaves = jax.tree.leaves(rounds.samplers[0].layout.fetch(climb.replicas))
             basins.append(_plain(dataclasses.replace(basin, climb=dataclasses.replace(climb, replicas=leaves))))
+        self._stored |= {"float64": working_dtype() == np.float64, part: basins}
         if jax.process_index() == 0:
-            contents = {"identity": self._identity, "float64": working_dtype() == np.float64, "basins": basins}
-            write_archive(self._path, "checkpoint", contents)
+            write_archive(self._path, "checkpoint", self._stored)
         self._written = rounds.steps
+
+
+def _part(wells: list[Well]) -> str:
+    return "basins" + "".join(f" through {attractor}" for attractor in wells[0].merged)
 
 
 def _plain(value: object) -> object:
     """Records as the dicts that an archive holds."""
     if isinstance(value, Grid):
         return {"axes": value.axes, "phases": value.phases, "periodic": value.periodic}
+    if isinstance(value, Attractor) and value.kind == "point":
+        value = dataclasses.replace(value, x=value.x[:1], t=value.t[:1])
     if dataclasses.is_dataclass(value):
         return {field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
     if hasattr(value, "_asdict"):
@@ -83,11 +112,44 @@ def _plain(value: object) -> object:
     return type(value)(map(_plain, value)) if isinstance(value, tuple | list) else value
 
 
-def _basin(stored: dict[str, Any], grid: Grid | None) -> Basin:
-    stored["plan"].pop("bridge", None)  # Format 1 kept it, though it follows from the rest.
-    plan = Plan(**stored["plan"] | {"grid": grid or Grid(**stored["plan"]["grid"])})
-    earlier = stored["earlier"] and Tally(**stored["earlier"])
-    return Basin(**dict(stored, plan=plan, terrain=Terrain(**stored["terrain"]), earlier=earlier, climb=None))
+def _attractors(stored: Sequence[dict[str, Any]]) -> tuple[Attractor, ...]:
+    def whole(fields: dict[str, Any]) -> dict[str, Any]:
+        return fields | {name: np.broadcast_to(fields[name], (SAMPLES, *fields[name].shape[1:])) for name in "xt"}
+
+    return tuple(Attractor(**whole(each)) for each in stored)
+
+
+def _basin(stored: dict[str, Any], well: Well, named: int, settings: Settings) -> Basin:
+    plan = stored["plan"] | {"grid": well.grid or Grid(**stored["plan"]["grid"])}
+    plan = _from_format_1(plan, stored["terrain"], well, named, settings) if "terrain" in stored else plan
+    plan |= {"others": _attractors(plan["others"]), "terrain": Terrain(**plan["terrain"])}
+    return Basin(Plan(**plan), stored["steps"], stored["earlier"] and Tally(**stored["earlier"]), stored["effort"])
+
+
+def _from_format_1(
+    plan: dict[str, Any], terrain: dict[str, Any], well: Well, named: int, settings: Settings
+) -> dict[str, Any]:
+    """It had one scheme, and knew other attractors only by their cells."""
+    plan = {name: value for name, value in plan.items() if name != "bridge"}
+    stepping = (ByIterating if isinstance(well.system, Map) else ByHeun)(well, plan["grid"], Terrain(**terrain))
+    plan["bias"] = max(plan.pop("first_order_bias"), stepping.bias(plan["dt"]))
+    plan |= {"terrain": terrain, "scheme": stepping.name, "work": 1.0, "walkers": settings.walkers}
+    size, sinks = capacity(refined(plan["grid"], plan["refinement"])), np.minimum(plan["sinks"], named + 1)
+    return plan | {"named": named, "others": (), "labels": (), "size": size, "sinks": sinks}
+
+
+def _climb(basin: dict[str, Any], sampler: Sampler) -> Climb:
+    stored, like = basin["climb"], sampler.layout.fetch(sampler.begin(0, 1.0).replicas)
+    parts = {
+        "replicas": sampler.layout.place(jax.tree.unflatten(jax.tree.structure(like), stored["replicas"])),
+        "ladder": Ladder(**stored["ladder"] | {"tally": Tally(**stored["ladder"]["tally"])}),
+        "stages": tuple(Stage(**stage) for stage in stored["stages"]),
+        "found": _attractors(stored.get("found", ())),
+    }
+    projected = sampler.plan.grid.coordinates is not None and sampler.plan.sinks.any()
+    if "terrain" in basin and (projected or sampler.well.roots):
+        parts["cautions"] = (*stored["cautions"], _OLD_ARRIVALS)
+    return Climb(**stored | parts)
 
 
 def _identity(system: System, grid: Grid | None, settings: Settings) -> dict[str, Any]:
@@ -103,6 +165,7 @@ def _identity(system: System, grid: Grid | None, settings: Settings) -> dict[str
     identity |= {name: getattr(settings, field) for field, name in _FIXED.items()}
     identity |= {"period": system.period, "calculus": system.calculus, "grid": grid and _plain(grid)}
     identity |= {"drift": local.drift, "noise": local.diffusion[:4], "precision": working_dtype().name}
+    identity["bounds"] = None if system.bounds is None else np.asarray(system.bounds).tolist()
     return identity | {"coordinates": None if grid is None else binned(grid, x)}
 
 

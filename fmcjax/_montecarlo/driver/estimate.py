@@ -18,7 +18,7 @@ _FRINGE = 1.5
 
 class Estimate(NamedTuple):
     log_density: np.ndarray
-    log_fluxes: np.ndarray  # (rows, ways out): through the edge, then into each attractor.
+    log_fluxes: np.ndarray  # (rows, ways out): through the edge, then by the attractors' labels.
     log_rate_by_phase: np.ndarray | None
 
 
@@ -33,19 +33,19 @@ class Combined(NamedTuple):
     basins: list[Estimate]
 
 
-def estimate(plan: Plan, tally: Tally, attractors: int) -> Estimate:
+def estimate(plan: Plan, tally: Tally) -> Estimate:
     fine, grid, rows = plan.fine, plan.grid, len(tally.visits)
     log_p, labels = np.asarray(tally.log_probability()), plan.exits
     alive = np.where(labels < 0, log_p, -np.inf)
     log_mass = logsumexp(binning.field(fine, alive).reshape(rows, -1), axis=1)[:, None]
     log_density = normalised(grid, plan.log_sum_by_cell(alive))
     log_flux = log_p - log_mass - math.log(plan.dt)
-    ways = [log_flux[:, labels == label] for label in range(attractors + 1)]
+    ways = [log_flux[:, labels == label] for label in range(plan.named + 2)]
     fluxes = np.array([logsumexp(way, axis=1) if way.size else np.full(rows, -np.inf) for way in ways]).T
     if fine.phases is None:
         return Estimate(log_density, fluxes, None)
-    leaving = binning.padded(fine, np.where(labels >= 0, log_flux, -np.inf))
-    phases = grid.phases or fine.phases
+    leaving = np.where(labels >= 0, log_flux, -np.inf)[:, binning.SPARE :]
+    leaving, phases = leaving[:, : leaving.shape[1] // fine.phases * fine.phases], grid.phases or fine.phases
     by_phase = logsumexp(leaving.reshape(rows, -1, phases, fine.phases // phases), axis=(1, 3)) + math.log(phases)
     return Estimate(log_density, fluxes, by_phase)
 

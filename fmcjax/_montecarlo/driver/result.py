@@ -1,5 +1,6 @@
 """What the rounds found, as a `Landscape`."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -13,14 +14,18 @@ from fmcjax._montecarlo.driver.rounds import Rounds
 from fmcjax._montecarlo.driver.sensitivities import derivatives
 from fmcjax._montecarlo.driver.verdict import dt_bias, reasons_to_doubt
 from fmcjax._montecarlo.stage.stitching import with_error
+from fmcjax._problem.evaluation import linearise
 from fmcjax._results.landscape import Landscape, Pieces
 from fmcjax._support.precision import cast, working_dtype
+
+_FOLLOWED = 0.2  # The most that a step may be, times the rate at which a runaway speeds up.
 
 
 def landscape(rounds: Rounds, dtype: DTypeLike) -> tuple[Landscape, tuple[str, ...]]:
     """The result with its arrays in `dtype`, and those of its messages that call for a warning."""
     settings, plan, combined = rounds.settings, rounds.basins[0].plan, rounds.combined()
-    value, error = (np.where(combined.wanted, array, np.nan) for array in with_error(combined.log_density))
+    wanted = combined.wanted & _followed(rounds)
+    value, error = (np.where(wanted, array, np.nan) for array in with_error(combined.log_density))
     arrays: dict[str, Any] = {"log_density": value, "log_density_stderr": error, "pieces": _pieces(rounds, combined)}
     log_rate, log_rate_stderr = (float(number) for number in with_error(combined.log_rate))
     escape, notes, cautions = way_out(rounds, combined) if math.isfinite(log_rate) else (None, (), ())
@@ -36,7 +41,7 @@ def landscape(rounds: Rounds, dtype: DTypeLike) -> tuple[Landscape, tuple[str, .
         for name in ("dlog_rate", "dlog_rate_stderr"):
             arrays[name] = jax.tree.map(lambda leaf: leaf + unseen, arrays[name])
 
-    doubts = reasons_to_doubt(rounds, combined, value)
+    doubts = reasons_to_doubt(rounds, combined._replace(wanted=wanted), value)
     cautions += tuple(caution for climb in rounds.climbs for caution in climb.cautions)
     if rounds.rule.biased:
         notes += (f"reinjection={settings.reinjection!r} is approximate, and the error bars leave out its bias.",)
@@ -57,6 +62,36 @@ def landscape(rounds: Rounds, dtype: DTypeLike) -> tuple[Landscape, tuple[str, .
         **jax.device_put(cast(arrays, dtype)),
     )
     return result, (*doubts, *cautions)
+
+
+def with_rates_of(separate: Rounds, merged: Landscape, concerns: tuple[str, ...]) -> tuple[Landscape, tuple[str, ...]]:
+    """The density of attractors that were climbed as one, with the rates between them from their own climbs."""
+    own, own_concerns = landscape(separate, merged.log_density.dtype)
+    names = ("log_rates", "log_rates_stderr", "log_populations", "log_populations_stderr")
+    caution = (
+        "At this D the attractors are not separate states: walkers leave one before they have relaxed in it. The "
+        "density is right, but log_rates and log_populations depend on where an arrival is counted."
+    )
+    added = (*(() if own.converged else own_concerns), caution)
+    result = dataclasses.replace(
+        merged,
+        converged=merged.converged and own.converged,
+        messages=tuple(dict.fromkeys(added + merged.messages)),
+        steps=separate.steps + (merged.steps or 0),
+        **{name: getattr(own, name) for name in names},
+    )
+    return result, tuple(dict.fromkeys(added + concerns))
+
+
+def _followed(rounds: Rounds) -> np.ndarray | bool:
+    """The cells in which the steps follow the flow: all, unless walkers run away."""
+    plan, system = min((basin.plan for basin in rounds.basins), key=lambda plan: plan.cliff), rounds.system
+    if plan.cliff == math.inf or plan.grid.coordinates is not None:
+        return True
+    centres = np.stack(np.meshgrid(*plan.grid.centres, indexing="ij"), axis=-1)
+    growth = np.nan_to_num(linearise(system, centres.reshape(-1, system.dim)).jacobian, nan=0, posinf=1e30)
+    slow = np.linalg.eigvals(growth).real.max(axis=1).reshape(centres.shape[:-1]) * plan.dt < _FOLLOWED
+    return slow if plan.grid.phases is None else slow[..., None]
 
 
 def _pieces(rounds: Rounds, combined: Combined) -> Pieces:
@@ -85,10 +120,11 @@ def _settings(rounds: Rounds) -> dict[str, Any]:
         "phi_max": settings.depth and settings.depth * settings.D,
         "tolerance": settings.tolerance,
         "dt": basin.plan.dt if continuous else None,
+        "scheme": basin.plan.scheme,
         "dt_bias": dt_bias(rounds) if continuous else None,
         "reinjection": settings.reinjection,
         "level_gap": rounds.samplers[0].contours.gap * settings.D,
-        "walkers": settings.walkers * settings.replicas,
+        "walkers": basin.plan.walkers * settings.replicas,
         "replicas": settings.replicas,
         "effort": round(basin.effort + rounds.climbs[0].effort),
         "refinement": basin.plan.refinement,

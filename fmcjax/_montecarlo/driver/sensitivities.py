@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from fmcjax._montecarlo.planning.plan import Plan
-from fmcjax._montecarlo.stage import bins as binning
 from fmcjax._montecarlo.stage.scheme import noisy_columns, with_parameters
 from fmcjax._montecarlo.stage.stitching import Tally, with_error
 from fmcjax._noiseless.attractor import Attractor
@@ -50,11 +49,11 @@ def derivatives(
     system: System, scored: tuple[int, ...], plan: Plan, tally: Tally, D: float, log_density: np.ndarray
 ) -> dict[str, Params]:
     """The fields `dphi` and `dlog_rate` of a landscape, with their errors."""
-    fine, labels = plan.fine, plan.exits
+    labels = plan.exits
     scores = np.asarray(tally.scores)
     samples = scores[..., 0]
     log_p = np.where(samples > 0, tally.log_probability(), -np.inf)
-    alive = binning.flat(fine, plan.sinks == 0, False)
+    alive = ~plan.absorbing
     peak = np.nanargmax(log_density)
     dphi, dlog_rate = [], []
     for column in range(1, scores.shape[-1]):

@@ -6,15 +6,16 @@ lines of descent can be played again.
 """
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
-from fmcjax._montecarlo.climbing.climb import Climb, OnStage, Sampler
+from fmcjax._montecarlo.climbing.climb import Climb
+from fmcjax._montecarlo.climbing.sampler import OnStage, Sampler
 from fmcjax._montecarlo.paths.replay import Segments, replay
+from fmcjax._montecarlo.planning.plan import fit_for
 from fmcjax._montecarlo.stage import bins as binning
 from fmcjax._montecarlo.stage.arrival import Target
 from fmcjax._montecarlo.stage.kernel import shared_draws
@@ -30,7 +31,7 @@ from fmcjax._support.types import UserFunction
 
 _STREAM = 2
 _MOST_PATHS = 2**15
-_STEPS_A_WALKER = 1024
+_WORK = 2**23  # Of a stage.
 
 
 class Generation(NamedTuple):
@@ -71,14 +72,15 @@ def check_paths(
 
 
 def sample_paths(
-    main: Sampler, result: Landscape, count: int, target: UserFunction | None, on_stage: OnStage
+    main: Sampler, after: Climb, result: Landscape, count: int, target: UserFunction | None, on_stage: OnStage
 ) -> tuple[Landscape, tuple[str, ...]]:
     """The result with its paths, and any reasons to doubt them."""
-    settings = dataclasses.replace(main.settings.measured(), scored=())
-    sampler = Sampler.of(main.well, settings, main.plan, main.layout, (main.stream[0], _STREAM))
+    settings = dataclasses.replace(main.settings.measured(), scored=(), traced=True)
+    plan = fit_for(main.well, main.plan, settings)
+    sampler = Sampler.of(main.well, settings, plan, main.layout, (main.stream[0], _STREAM))
     goal = main.plan.exits >= 0 if target is None else np.arange(len(main.absorbing)) == binning.ARRIVED
     sampler = dataclasses.replace(sampler, goal=goal, arrivals=() if target is None else (Target(target),))
-    climb, lines = _climb_to_target(sampler, goal, count, on_stage)
+    climb, lines = _climb_to_target(sampler, after, count, on_stage)
     steps = (result.steps or 0) + climb.steps
     share = -(-count // settings.replicas)
     if climb.trouble or not any(len(line[-1].x) for line in lines):
@@ -105,22 +107,12 @@ def sample_paths(
 
 
 def _climb_to_target(
-    sampler: Sampler, goal: np.ndarray, count: int, on_stage: OnStage
+    sampler: Sampler, after: Climb, count: int, on_stage: OnStage
 ) -> tuple[Climb, list[list[Generation]]]:
-    """Climb until the target is as likely as a cell on the next level, then make arriving the only way to cross."""
-    climb = sampler.begin(0, _STEPS_A_WALKER * sampler.settings.usual_walkers)
+    """The climb, and each replica's generations."""
+    first = climb = sampler.begin(0, max(_WORK / sampler.plan.work, after.effort / 4), after)
     lines = [[_generation(sampler, replica.pool, np.zeros(2), 1)] for replica in sampler.layout.fetch(climb.replicas)]
-    last = False
-    while not last:
-        climb, level = sampler.look_ahead(climb)
-        if climb.trouble:
-            break
-        effort, log_chance = sampler.stage_effort(climb), logsumexp(-climb.depth[goal])
-        last = -log_chance <= level or climb.exhausted
-        if last and log_chance > -np.inf:
-            needed = 8 * count * math.exp(sampler.log_mass_outside(climb) - log_chance)
-            effort, level = max(effort, min(needed, 32 * effort)), np.inf
-        keys, climb = sampler.keys(climb), sampler.rise(climb, level, effort)
+    for keys, climb in sampler.to_goal(first, 8 * count):
         for line, replica, key in zip(lines, sampler.layout.fetch(climb.replicas), keys, strict=True):
             line.append(_generation(sampler, replica.pool, key, len(line[-1].x)))
             _prune(line)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fmcjax._montecarlo.climbing.climb import Sampler
+from fmcjax._montecarlo.climbing.sampler import Sampler
 from fmcjax._montecarlo.stage.scheme import Scheme
 from fmcjax._montecarlo.stage.walkers import Tick, join, split
 from fmcjax._problem import equation
@@ -67,7 +67,7 @@ def replay(sampler: Sampler, stages: list[Segments], weights: np.ndarray, replic
     states, normals, steps = (np.asarray(part)[:, -times:] for part in record)
     columns = jax.eval_shape(equation.noise_matrix, scheme.system, x[0], 0.0).shape[1]
     noise = np.zeros((count, times, columns))
-    noise[..., system._noisy_columns] = normals * np.sqrt(2 * sampler.settings.D / dt)
+    noise[..., system._noisy_columns] = scheme.increments(normals) * np.sqrt(2 * sampler.settings.D / dt)
     shift = 0.0 if ticks is None else 0.5
     fields: dict[str, Any] = {
         "t": (stride * np.arange(1 - times, 1) - shift) * dt,

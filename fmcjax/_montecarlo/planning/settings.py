@@ -4,8 +4,7 @@ import dataclasses
 
 import numpy as np
 
-# Few walkers keep a CPU's caches warm and waste little while the last excursions end. An accelerator needs many.
-WALKERS = 512
+WALKERS = 512  # In a replica, by default at most.
 # With fewer replicas the error bars would be too rough for two of them to mean 95%.
 REPLICAS = 16
 
@@ -21,15 +20,11 @@ class Settings:
     gap: float | None = None
     margin: float = 0.0  # From a piece's level to where it is kept; 0 keeps it all and places it by the flux.
     replicas: int = REPLICAS
-    walkers: int = WALKERS  # In each replica.
+    walkers: int | None = None  # In each replica.
     effort: int | None = None
     max_steps: int | None = None
     scored: tuple[int, ...] = ()
-    power: int = 1  # How many times a CPU's default walkers, efforts and budgets the devices take.
-
-    @property
-    def usual_walkers(self) -> int:
-        return REPLICAS * WALKERS * self.power
+    traced: bool = False  # Whether walkers carry their ancestry.
 
     def measured(self) -> "Settings":
         return dataclasses.replace(self, reinjection="measured", margin=0.0)

@@ -15,6 +15,7 @@ USUAL_DEPTH = 30.0  # How deep to go, or to plan for, where nothing else says.
 _ORDINARY_DEPTH = 75.0
 _GAUSSIAN_DEPTH = 15.0  # A well is not taken to steepen beyond this before a survey has seen it do so.
 _LEAST_CAUTION = 0.3
+_STEEPENING = 3.0  # How much faster than in a Gaussian well the optimal path is expected to climb somewhere.
 
 
 class Terrain(NamedTuple):
@@ -24,15 +25,14 @@ class Terrain(NamedTuple):
     gain_rate: float  # D ∇ln ρ · a ∇ln ρ: how fast the optimal path climbs.
     # The longest excursion from the lowest level. A well that softens outwards relaxes more slowly than its bottom.
     return_time: float = 0.0
+    fastest: float = 0.0  # The fastest local rate on the way.
+    exit_gain: float = 0.0  # The `gain_rate` beside an edge through which walkers leave.
+    states: tuple[np.ndarray, np.ndarray] | None = None  # Some from each level, and their times.
 
     @property
     def caution(self) -> float:
         """Long steps and wide cells add variance at every stage, so a deep climb needs shorter and narrower ones."""
         return max(allowance(self.depth) ** -0.5, _LEAST_CAUTION)
-
-    def bias(self, dt: float) -> float:
-        """Heun's scheme narrows a mode of rate k by (k dt)² / 4, so that is the relative error of a depth."""
-        return self.curvature * dt**2 / 4
 
 
 def allowance(depth: float) -> float:
@@ -48,7 +48,12 @@ def gaussian_terrain(well: Well, grid: Grid, depth: float | None) -> Terrain:
     # An axis that the noise hardly spreads along has nothing to resolve.
     jumps = np.where(spread > narrowest, np.sqrt(2 * min(depth, _GAUSSIAN_DEPTH)) * grid.widths / spread, 0.0)
     jumps = jumps if well.system.period is None else np.append(jumps, 0.0)
-    return Terrain(depth, depth * attractor.fastest_rate**2, jumps, depth / attractor.relaxation_time)
+    # A binned variable may relax much faster than the whole.
+    diffusion = well.D * binned_diffusion(
+        well.system, grid, *well.samples, 1e-4 * well.D / (attractor.fastest_rate or 1)
+    )
+    rate = max(1 / attractor.relaxation_time, np.max(diffusion / (2 * spread**2) * (spread > narrowest)))
+    return Terrain(depth, depth * attractor.fastest_rate**2, jumps, _STEEPENING * depth * rate)
 
 
 def binned_diffusion(system: System, grid: Grid, x: np.ndarray, local: Local, scale: float) -> np.ndarray:

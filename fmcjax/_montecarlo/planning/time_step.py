@@ -1,69 +1,102 @@
-"""The longest time step whose bias is allowed."""
+"""The cheapest scheme, and the longest time step whose bias is allowed."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from fmcjax._montecarlo.planning.schemes import SCHEMES, ByIterating, Stepping
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.terrain import Terrain, allowance
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._noiseless import drive
-from fmcjax._problem.evaluation import BATCH
 from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import Map
 
 BIAS = 0.02  # The default step keeps the estimated bias of the deepest cell's ln ρ below this.
-_STEP_GAIN = 4.0  # The most that ln ρ should change in one step uphill,
-_PHASE_GAIN = 0.5  # and as the drive moves on by one step.
-_STIFFEST, _UNSTABLE = 0.1, 2.0  # The step times the fastest rate: at most, and where Heun's scheme blows up.
+_PHASE_GAIN = 0.5  # The most that ln ρ should change as the drive moves on by one step.
+_STEPS_ACROSS = 6.0  # The least distance between two walls, in kicks.
+_SCORED = 0.1  # The longest step for scores, in relaxation times.
 _LEAST_TICKS, _MOST_TICKS = 64, 2**21  # In a period. The clock must be exact in float32.
 _DRIVE_REFINEMENT = 16  # A drive with jumps may shorten the step by up to this factor.
-_MOST_TO_RELAX = 4e9  # Walker-steps in one relaxation time, unless max_steps allows more.
+_WORTH_COMPILING = 2.5  # The saving for which a run gives up the scheme of its survey.
+_MOST_TO_RELAX = 4e9  # The work of one relaxation time, unless max_steps allows more.
+
+
+class Step(NamedTuple):
+    stepping: Stepping
+    dt: float
+    bias: float  # In the deepest ln ρ.
 
 
 def choose_step(
-    well: Well, grid: Grid, phases: int | None, terrain: Terrain, settings: Settings
-) -> tuple[float, float]:
-    """The step, which divides each of the internal `phases`, and the part of its bias that is of first order."""
-    system, attractor = well.system, well.attractor
-    if isinstance(system, Map):
-        return 1.0, 0.0
+    well: Well, grid: Grid, phases: int | None, terrain: Terrain, settings: Settings, compiled: str | None = None
+) -> Step:
+    """The step divides each of the internal `phases`. `compiled` names a scheme that is already in use."""
+    if isinstance(well.system, Map):
+        return Step(ByIterating(well, grid, terrain), 1.0, 0.0)
     allowed = min(BIAS * allowance(terrain.depth), (settings.tolerance or math.inf) / 2)
-    dt, bias = settings.dt or _longest_step(well, grid, terrain, allowed), 0.0
+    kinds = (kind(well, grid, terrain) for kind in SCHEMES.values())
+    suited = [each for each in kinds if each.suits(settings)][: 1 if settings.margin else None]
+    if settings.dt is None:
+        longest = _longest_in_any_scheme(well, grid, terrain, settings, allowed)
+        steps = [_longest(stepping, longest, allowed) for stepping in suited]
+        best = min(steps, key=lambda s: s.stepping.work / s.dt / _WORTH_COMPILING ** (s.stepping.name == compiled))
+    else:
+        best = _for_a_given_step(suited, settings.dt, allowed)
+    dt, bias = best.dt, 0.0
     if phases is not None:
         dt, bias = _through_the_drive(well, terrain, phases, dt, 1 if settings.dt else _DRIVE_REFINEMENT, allowed)
-    if attractor.fastest_rate * dt >= _UNSTABLE:
-        raise ValueError(
-            f"dt={dt:.3g} makes the walkers blow up: the drift relaxes at a rate of {attractor.fastest_rate:.3g} on "
-            f"the attractor. Leave dt out, or take it well below {1 / attractor.fastest_rate:.3g}."
-        )
-    return dt, max(bias, attractor.fastest_rate * dt * callable(system.noise))
+    own = best.bias if dt == best.dt else best.stepping.bias(dt)
+    return Step(best.stepping, dt, float(max(own, bias, _edge_bias(well, terrain) * dt**2)))
 
 
-def check_affordable(relaxation_time: float, dt: float, settings: Settings) -> None:
-    steps = relaxation_time / dt * settings.walkers * settings.replicas
-    if steps > max(_MOST_TO_RELAX * settings.power, settings.max_steps or 0):
+def check_affordable(relaxation_time: float, step: Step, walkers: int, settings: Settings) -> None:
+    steps = relaxation_time / step.dt * walkers * settings.replicas
+    if steps > max(_MOST_TO_RELAX / max(step.stepping.work, 1), settings.max_steps or 0):
         raise ValueError(
-            f"The time scales are too far apart: relaxing takes a time of {relaxation_time:.3g}, which at dt={dt:.3g} "
-            f"is {steps:.2g} walker-steps, and a run takes dozens of such times. Eliminate the fast variables, use "
-            "fewer walkers, or allow it with max_steps."
+            f"The time scales are too far apart: relaxing takes a time of {relaxation_time:.3g}, which at "
+            f"dt={step.dt:.3g} is {steps:.2g} walker-steps, and a run takes dozens of such times. Eliminate the fast "
+            "variables, or allow it with max_steps."
         )
 
 
-def _longest_step(well: Well, grid: Grid, terrain: Terrain, bias: float) -> float:
-    system, attractor = well.system, well.attractor
-    frequency = np.abs(np.linalg.eigvals(well.samples[1].jacobian[:: BATCH // 8]).imag).max()
-    # Heun's scheme pumps an oscillation at a rate ω⁴ dt³ / 8, which a weak damping must swamp.
-    pumping = terrain.depth * frequency**4 * attractor.relaxation_time / 8
+def _longest(stepping: Stepping, limit: float, allowed: float) -> Step:
+    terrain = stepping.terrain
+    dt = min(limit, stepping.reach / stepping.rate, stepping.gain * terrain.caution / terrain.gain_rate)
+    while (bias := stepping.bias(dt)) > 1.001 * allowed:
+        dt *= np.clip((allowed / bias) ** (1 / 3), 0.3, 0.97)
+    return Step(stepping, float(dt), bias)
+
+
+def _for_a_given_step(suited: list[Stepping], dt: float, allowed: float) -> Step:
+    """The cheapest scheme that is accurate enough, or else the most accurate."""
+    steps = [Step(stepping, dt, stepping.bias(dt)) for stepping in suited if not stepping.blows_up(dt)]
+    if not steps:
+        rate = min(stepping.rate for stepping in suited)
+        raise ValueError(
+            f"dt={dt:.3g} makes the walkers blow up: the drift relaxes at a rate of {rate:.3g} on the attractor. Leave "
+            f"dt out, or take it well below {1 / rate:.3g}."
+        )
+    return min(steps, key=lambda step: (max(step.bias, allowed), step.stepping.work))
+
+
+def _edge_bias(well: Well, terrain: Terrain) -> float:
+    """Over dt². The drift bows the path between two steps, which the Brownian bridge leaves out."""
+    return terrain.exit_gain / min(well.attractor.relaxation_time, 2 / max(well.frequency, 1e-300)) / 6
+
+
+def _longest_in_any_scheme(well: Well, grid: Grid, terrain: Terrain, settings: Settings, allowed: float) -> float:
+    system = well.system
     limits = [
-        math.sqrt(bias / terrain.bias(1.0)),
-        (bias / 2 / max(pumping, 1e-300)) ** (1 / 3),
-        _STEP_GAIN * terrain.caution / terrain.gain_rate,
-        # Under noise that depends on the state, the prefactor is right only to first order.
-        (min(bias, _STIFFEST) if callable(system.noise) else _STIFFEST) / attractor.fastest_rate,
+        math.sqrt(allowed / 4 / max(_edge_bias(well, terrain), 1e-300)),
+        _SCORED * well.attractor.relaxation_time if settings.scored else math.inf,
     ]
+    if system.bounds is not None:  # No step may reach across from one wall to the other.
+        strength = well.D * np.diagonal(well.samples[1].diffusion, axis1=1, axis2=2).max(axis=0)
+        limits.append(np.min(np.ptp(system.bounds, axis=1) ** 2 / np.maximum(2 * _STEPS_ACROSS**2 * strength, 1e-300)))
     if system.period is not None:
-        limits += [system.period / _LEAST_TICKS, math.sqrt(bias / terrain.depth) * system.period / 2]
+        limits.append(system.period / _LEAST_TICKS)
         limits.append(_PHASE_GAIN * (system.period / (grid.phases or 1)) / max(terrain.jumps[-1], 1e-300))
     return min(limits)
 

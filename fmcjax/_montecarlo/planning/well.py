@@ -4,14 +4,26 @@ import dataclasses
 import functools
 import math
 
+import jax.numpy as jnp
 import numpy as np
 
+from fmcjax._montecarlo.planning.confinement import edge_planes
+from fmcjax._montecarlo.planning.roots import Root, find_roots
+from fmcjax._montecarlo.stage.arrival import linear_part
+from fmcjax._montecarlo.stage.boundaries import Planes
 from fmcjax._noiseless import drive
 from fmcjax._noiseless.attractor import Attractor
+from fmcjax._noiseless.flow import mirrored
+from fmcjax._problem import equation
 from fmcjax._problem.evaluation import BATCH, Local, linearise
+from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import System
+from fmcjax._support import jaxprs
+from fmcjax._support.precision import float64_on_host
 
 _PROBE_DEPTH = 30.0
+_KINKS = {"abs", "sign", "max", "min", "clamp", "floor", "ceil", "round", "rem", "sort", "sqrt", "lt", "le", "gt", "ge"}
+_KINKS |= {"reduce_max", "reduce_min", "lt_to", "le_to"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -19,6 +31,10 @@ class Well:
     system: System
     attractor: Attractor
     D: float
+    grid: Grid | None = None  # The user's.
+    # Attractors that do not absorb, since walkers soon leave them, and the time that it takes to mix with them.
+    merged: tuple[Attractor, ...] = ()
+    mixing_time: float = 0.0
 
     @property
     def width(self) -> np.ndarray:
@@ -28,13 +44,62 @@ class Well:
     def scattered(self, widths: float, count: int | None = None) -> np.ndarray:
         """States around the attractor, about so many `widths` off it."""
         x = self.attractor.x[:count]
-        return x + widths * np.random.default_rng(0).standard_normal(x.shape) * self.width
+        return mirrored(self.system, x + widths * np.random.default_rng(0).standard_normal(x.shape) * self.width)
 
     @functools.cached_property
     def samples(self) -> tuple[np.ndarray, Local]:
         """Some states of the attractor, and the equation there."""
-        rows = slice(None, None, len(self.attractor.x) // BATCH)
+        rows = slice(None, None, len(self.attractor.x) // (1 if self.attractor.kind == "point" else BATCH))
         return self.attractor.x[rows], linearise(self.system, self.attractor.x[rows], self.attractor.t[rows])
+
+    @functools.cached_property
+    def frequency(self) -> float:
+        """Of the fastest oscillation around the attractor."""
+        return float(
+            np.abs(
+                np.linalg.eigvals(np.nan_to_num(self.samples[1].jacobian[:: -(-len(self.samples[0]) // 8)])).imag
+            ).max()
+        )
+
+    @functools.cached_property
+    def sigma(self) -> np.ndarray:
+        """σ as a matrix, at the attractor."""
+        with float64_on_host():
+            return np.asarray(equation.noise_matrix(self.system._bare(), jnp.asarray(self.attractor.x[0]), 0.0))
+
+    @functools.cached_property
+    def noise_varies(self) -> bool:
+        """Whether σ reads the state or the time."""
+        return callable(self.system.noise) and jaxprs.reads(self.system.noise.program, slice(2))
+
+    @functools.cached_property
+    def is_smooth(self) -> bool:
+        """Whether there is no wall, and nothing in the drift that can make a kink or a jump."""
+        program = self.system._function.program  # type: ignore[attr-defined]
+        return self.system.bounds is None and not any(
+            e.primitive.name in _KINKS for e in jaxprs.reading(program, slice(2))
+        )
+
+    @functools.cached_property
+    def bends(self) -> bool:
+        """Whether a quantity is conserved that is not linear. Any scheme keeps a linear one."""
+        gradients = self.attractor.conserved
+        if len(gradients) == 0:
+            return False
+        local = linearise(self.system, self.scattered(1, 8))
+        changes = [np.abs(gradients @ np.nan_to_num(terms)).max(axis=(0, 2)) for terms in local[1:]]
+        sizes = [(np.abs(gradients) @ np.abs(np.nan_to_num(terms))).max(axis=(0, 2)) for terms in local[1:]]
+        return not np.all(np.array(changes) <= 1e-6 * np.array(sizes))
+
+    def normals(self, grid: Grid) -> np.ndarray:
+        with float64_on_host():
+            return np.asarray(linear_part(grid, self.scattered(10, 32)))
+
+    @functools.cached_property
+    def roots(self) -> list[Root]:
+        nowhere = Planes(np.zeros((0, self.system.dim)), np.zeros(0))
+        edges = nowhere if self.grid is None else edge_planes(self.grid, self.normals(self.grid))
+        return find_roots(self.system, self.attractor.x[0], self.width, edges)
 
     def drive_at(self, depth: float) -> np.ndarray:
         """How fast the drive changes ln ρ all through a period, at `depth` in a Gaussian well."""

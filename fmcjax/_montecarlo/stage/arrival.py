@@ -9,14 +9,14 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fmcjax._montecarlo.stage.bins import ARRIVED
 from fmcjax._montecarlo.stage.scheme import Scheme, noisy_columns
 from fmcjax._montecarlo.stage.walkers import State, Tick, join
 from fmcjax._problem import equation
-from fmcjax._problem.evaluation import quick_jit
-from fmcjax._problem.grid import Grid
+from fmcjax._problem.grid import Grid, periods
 from fmcjax._problem.model import System
 from fmcjax._support.precision import call_user
 from fmcjax._support.types import AnyArray, Scalar, UserFunction
@@ -40,22 +40,44 @@ class Target:
         return jnp.where(call_user(self.holds, join(x), t), ARRIVED, index)
 
 
+class Cores(NamedTuple):
+    """Balls around other attractors, each cut off by a plane that faces home, in units of the wells' widths."""
+
+    origin: AnyArray  # (dim,), like the next.
+    scale: AnyArray
+    free: AnyArray  # Orthonormal rows, along which distance does not count.
+    phase_rate: Scalar  # Cells of phase in a unit of time.
+    centres: AnyArray  # (cores, dim). The rest have one entry for each.
+    ball: AnyArray  # The least of 2 centre · y − y² in it.
+    plane: AnyArray  # The least of centre · y.
+    t: AnyArray  # Under a drive a core exists only within `window` of this time.
+    window: AnyArray
+    bins: AnyArray  # That of the first phase.
+
+    def overrule(self, index: Array, x: State, t: Array) -> Array:
+        y = (join(x) - self.origin) * self.scale
+        overlap, square = jnp.matmul(self.centres, y), y @ y - jnp.sum(jnp.matmul(self.free, y) ** 2)
+        within = (overlap >= jnp.maximum(self.plane, (self.ball + square) / 2)) & (abs(t - self.t) <= self.window)
+        first = jnp.max(jnp.where(within, self.bins, 0))
+        return jnp.where(first > 0, first + jnp.floor(t * self.phase_rate), index)
+
+
 class Edges(NamedTuple):
     """A path can leave the grid and return within a step. Ignoring that would lower the rate by order `sqrt(dt)`."""
 
     # D a dt along each axis, in squared cells. Where the noise is a function, each step puts in its own `a`.
     bridge: AnyArray
     normals: AnyArray | None = None  # (axes, dim): the gradients of any `coordinates`.
+    # (2, axes), in cells: how far past a low or a high edge a walker must be, where no bridge applies. Otherwise 0.
+    give: AnyArray | None = None
 
     @classmethod
-    def of(cls, system: System, grid: Grid, variance: Scalar, probes: AnyArray) -> "Edges":
-        """`variance` is `D dt`. Coordinates must be linear over the states `probes`, or their edges get no bridge."""
-        normals = None if grid.coordinates is None else _flat_normals(grid.coordinates, probes)
+    def of(cls, system: System, grid: Grid, variance: Scalar, normals: AnyArray, give: AnyArray | None) -> "Edges":
+        """`variance` is `D dt`, and `normals` is the `linear_part` of the grid."""
         if callable(system.noise):
-            return cls(variance / grid.widths**2, normals)
-        sigma = noisy_columns(system)
-        along = sigma if normals is None else (normals[..., None] * sigma).sum(axis=1)
-        return cls(variance * (along**2).sum(axis=1) / grid.widths**2)
+            return cls(variance / grid.widths**2, None if grid.coordinates is None else normals[:, :-1], give)
+        along = (normals[:, :-1, None] * noisy_columns(system)).sum(axis=1)
+        return cls(variance * (along**2).sum(axis=1) / grid.widths**2, None, give)
 
     def reach(self, scheme: Scheme, before: State, tick: Tick, slack: Array) -> list[Array]:
         """A step has touched an edge if the product of its ends' distances from it, in cells, is less than this.
@@ -64,14 +86,39 @@ class Edges(NamedTuple):
         """
         bridge = self.bridge
         if callable(scheme.system.noise):
-            sigma = equation.noise_matrix(scheme.system, join(before), scheme.time(tick))
-            bridge = bridge * jnp.sum((sigma if self.normals is None else self.normals @ sigma) ** 2, axis=1)
+            sigma = equation.noise(scheme.system, join(before), scheme.time(tick))
+            if self.normals is not None:
+                sigma = sigma * self.normals if sigma.ndim == 1 else jnp.matmul(self.normals, sigma)
+            bridge = bridge * (sigma**2 if sigma.ndim == 1 else jnp.sum(sigma**2, axis=1))
         return [slack * variance for variance in bridge]
 
+    def cell(self, axis: int, cells: Scalar, now: Array, earlier: Array, reach: Array) -> Array:
+        """Along one axis, with −1 and `cells` for having left."""
+        ends, inner = [(now, earlier), (cells - now, cells - earlier)], jnp.floor(now)
+        if self.give is None:
+            below, above = (u * (jnp.abs(v) + 1e-6) < reach for u, v in ends)
+        else:
+            pairs, inner = zip(ends, self.give[:, axis], strict=True), jnp.clip(inner, 0, cells - 1)
+            below, above = (jnp.where(give > 0, u < -give, u * (jnp.abs(v) + 1e-6) < reach) for (u, v), give in pairs)
+        return jnp.where(below, -1, jnp.where(above, cells, inner))
 
-@functools.partial(quick_jit, static_argnums=0)
-def _flat_normals(coordinates: UserFunction, probes: Array) -> Array:
-    """Zero for an axis that is curved. Its edge, such as zero amplitude, may be one that no path can touch."""
-    slopes = jax.vmap(jax.jacrev(lambda x: jnp.atleast_1d(call_user(coordinates, x))))(probes)
-    flat = jnp.abs(slopes - slopes[0]).max(axis=(0, 2)) <= 1e-4 * jnp.abs(slopes[0]).max(axis=1)
-    return jnp.where(flat[:, None], slopes[0], 0)
+
+def linear_part(grid: Grid, probes: AnyArray) -> AnyArray:
+    """For each axis, the gradient of its variable and then its value at zero.
+
+    The gradient is zero for an axis that wraps, or that is curved over the states `probes`: an edge such as zero
+    amplitude may be one that no path can touch.
+    """
+    dim, open_axes = probes.shape[1], periods(grid)[:, None] == 0
+    return open_axes * (np.eye(dim, dim + 1) if grid.coordinates is None else _flat_part(grid.coordinates, probes))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _flat_part(coordinates: UserFunction, probes: Array) -> Array:
+    def variables(x: Array) -> Array:
+        return jnp.atleast_1d(call_user(coordinates, x)).astype(x.dtype)
+
+    with jax.default_matmul_precision("highest"):
+        slopes = jax.vmap(jax.jacrev(variables))(probes)
+        flat = jnp.abs(slopes - slopes[0]).max(axis=(0, 2)) <= 1e-4 * jnp.abs(slopes[0]).max(axis=1)
+        return jnp.where(flat[:, None], jnp.column_stack([slopes[0], variables(probes[0]) - slopes[0] @ probes[0]]), 0)

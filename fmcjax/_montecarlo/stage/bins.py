@@ -20,12 +20,29 @@ from fmcjax._support.types import AnyArray, Scalar, UserFunction
 
 # The first bins hold states that are not finite, walkers that wait for the stage to end, and arrivals at a target.
 BLOWN, IDLE, ARRIVED = range(3)
-_SPARE = 3
+SPARE = 3
 # Every bin costs memory for each replica, and its index must be exact in float32.
 MOST_BINS = 2**22
 
 Values = TypeVar("Values", Array, np.ndarray)
 _STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Guided:
+    """The user's coordinates, and after them the greatest of some linear measures of progress, held within (0, 1)."""
+
+    own: UserFunction = dataclasses.field(metadata=_STATIC)
+    rows: AnyArray | None = None
+
+    def __call__(self, x: Array) -> Array:
+        values = jnp.atleast_1d(call_user(self.own, x))
+        if self.rows is None:
+            return values
+        rows = jnp.asarray(self.rows)
+        progress = jnp.max(jnp.matmul(rows[:, :-1], x) + rows[:, -1])
+        return jnp.append(values, jnp.clip(progress, 1e-4, 1 - 1e-4))
 
 
 @jax.tree_util.register_dataclass
@@ -39,16 +56,18 @@ class Bins:
     phases: Scalar  # 0 without a drive.
     size: int = dataclasses.field(metadata=_STATIC)
     periodic: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
-    coordinates: UserFunction | None = dataclasses.field(metadata=_STATIC)
+    coordinates: Guided | None
 
     @classmethod
-    def of(cls, grid: Grid) -> "Bins":
+    def of(cls, grid: Grid, size: int) -> "Bins":
         low, _, cells = np.transpose(grid.axes)
-        return cls(low, grid.widths, cells, float(grid.phases or 0), capacity(grid), grid.periodic, grid.coordinates)
+        source = getattr(grid.coordinates, "source", None)
+        coordinates = source if isinstance(source, Guided) else grid.coordinates and Guided(grid.coordinates)
+        return cls(low, grid.widths, cells, float(grid.phases or 0), size, grid.periodic, coordinates)
 
     def position(self, x: State) -> list[Array]:
         """Where one state lies along each axis, in cells from the low edge."""
-        values = x if self.coordinates is None else jnp.atleast_1d(call_user(self.coordinates, join(x)))
+        values = x if self.coordinates is None else self.coordinates(join(x))
         scaled = [(values[axis] - self.low[axis]) * (1 / self.width[axis]) for axis in range(len(self.cells))]
         for axis in self.periodic:
             scaled[axis] -= self.cells[axis] * jnp.floor(scaled[axis] * (1 / self.cells[axis]))
@@ -60,7 +79,7 @@ class Bins:
         for axis in range(len(self.cells)):
             ghosts = axis not in self.periodic
             index = index * (self.cells[axis] + 2 * ghosts) + (cells[axis] + ghosts)
-        return _SPARE + (index if len(cells) == len(self.cells) else index * self.phases + cells[-1])
+        return SPARE + (index if len(cells) == len(self.cells) else index * self.phases + cells[-1])
 
     def wrap(self, x: State) -> State:
         """Bring angles back into the grid, before float32 runs out of digits for them."""
@@ -78,15 +97,20 @@ def padded_shape(grid: Grid) -> tuple[int, ...]:
     return tuple(n + 2 * (axis < len(grid.axes) and axis not in grid.periodic) for axis, n in enumerate(grid.shape))
 
 
-def capacity(grid: Grid) -> int:
+def used(grid: Grid) -> int:
+    """The number of bins up to the last ghost cell. Any for arrivals at attractors follow."""
+    return SPARE + math.prod(padded_shape(grid))
+
+
+def capacity(grid: Grid, arrivals: int = 0) -> int:
     """The number of bins, rounded up so that grids of like size share a compiled kernel."""
-    return max(2**15, 1 << (math.prod(padded_shape(grid)) + _SPARE - 1).bit_length())
+    return max(2**15, 1 << (used(grid) + arrivals * (grid.phases or 1) - 1).bit_length())
 
 
 def padded(grid: Grid, values: Values) -> Values:
     """Values of shape `(..., bins)` as fields with ghost cells. It is a view of a NumPy array."""
     shape = padded_shape(grid)
-    return values[..., _SPARE : _SPARE + math.prod(shape)].reshape(*values.shape[:-1], *shape)
+    return values[..., SPARE : SPARE + math.prod(shape)].reshape(*values.shape[:-1], *shape)
 
 
 def field(grid: Grid, values: Values) -> Values:
@@ -99,8 +123,8 @@ def _without_ghosts(full: int, cells: int) -> slice:
     return slice((full - cells) // 2, (full + cells) // 2)
 
 
-def flat(grid: Grid, values: np.ndarray, fill: float) -> np.ndarray:
+def flat(grid: Grid, values: np.ndarray, fill: float, size: int) -> np.ndarray:
     """The inverse of `field`, with `fill` in every other bin."""
-    result = np.full(capacity(grid), fill, values.dtype)
+    result = np.full(size, fill, values.dtype)
     field(grid, result)[...] = values
     return result

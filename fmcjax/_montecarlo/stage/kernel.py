@@ -19,6 +19,7 @@ from jax import Array, lax
 from fmcjax._montecarlo.stage import kicks
 from fmcjax._montecarlo.stage.bins import IDLE, MOST_BINS
 from fmcjax._montecarlo.stage.fusion import computed_once, index_once
+from fmcjax._montecarlo.stage.lanes import over_walkers
 from fmcjax._montecarlo.stage.levels import Levels
 from fmcjax._montecarlo.stage.pool import Pool, empty_like, record
 from fmcjax._montecarlo.stage.process import Process
@@ -48,8 +49,10 @@ class Schedule(NamedTuple):
 
 class _Carry(NamedTuple):
     walkers: Walkers
+    trail: Walkers  # The walkers after each step of the last block, kept only so that its memory is used again.
     queue: Walkers
     crossings: Pool
+    claims: Array
     counts: Counts
     mark: tuple[Array, ...]  # The scores when they last forgot their past.
 
@@ -86,14 +89,14 @@ def run_stage(
         draws = _Draws(jnp.arange(BLOCK, dtype=jnp.int32), steps, offsets, slack.astype(scheme.dt.dtype))
         advance = functools.partial(_advance, process, levels, refill, queue, pairs)
         in_place = isinstance(walkers.x, tuple) and not walkers.score and refill.excursions
-        trail = _trail(advance, walkers, draws, in_place)
+        trail = _with_arrivals(process, levels, _trail(advance, walkers, carry.trail, draws, in_place))
         last, beyond, injected = _row(trail, BLOCK - 1), _bits(trail, BEYOND), _bits(trail, INJECTED)
 
         # An injection that lands beyond the next level is a crossing too.
         was_beyond = beyond << 1 | (walkers.code & BEYOND != 0).astype(jnp.uint32)
         chosen = refill.recorded(beyond, beyond & (injected | ~was_beyond))
         counted = counts.blocks >= schedule.warm
-        crossings = record(carry.crossings, trail, jnp.where(counted, chosen, 0), steps[0], key)
+        crossings, claims = record(carry.crossings, carry.claims, trail, jnp.where(counted, chosen, 0), steps[0], key)
         index = trail.bin
         trials = jnp.where(schedule.plain, width * BLOCK, jnp.sum(lax.population_count(injected), dtype=jnp.int32))
         counts = Counts(
@@ -107,7 +110,7 @@ def run_stage(
         forget = counts.blocks % schedule.memory == 0
         score = choose(forget, jax.tree.map(jnp.subtract, last.score, carry.mark), last.score)
         last = last._replace(x=bins.wrap(last.x), score=score)
-        return _Carry(last, queue, crossings, counts, choose(forget, score, carry.mark))
+        return _Carry(last, trail, queue, crossings, claims, counts, choose(forget, score, carry.mark))
 
     walkers = _classed(process, levels, walkers)
     walkers = walkers._replace(code=jnp.where(schedule.copies, walkers.code, _WAITING))
@@ -115,7 +118,9 @@ def run_stage(
     scores = jnp.zeros((bins.size, 1 + parameters), scheme.dt.dtype) if parameters else None
     counts = Counts(jnp.zeros(bins.size, jnp.int32), scores, zero, zero, zero, zero)
     queue = _queue(_classed(process, levels, pool.states), pool.size, width)
-    start = _Carry(walkers, queue, empty_like(pool), counts, jax.tree.map(jnp.zeros_like, walkers.score))
+    claims = jnp.zeros_like(pool.states.code)
+    trail = jax.tree.map(lambda leaf: jnp.zeros((BLOCK, *leaf.shape), leaf.dtype), walkers)
+    start = _Carry(walkers, trail, queue, empty_like(pool), claims, counts, jax.tree.map(jnp.zeros_like, walkers.score))
     end = lax.while_loop(unfinished, run_block, start)
     return end.counts, end.walkers, end.crossings
 
@@ -155,22 +160,38 @@ def _offer_copies(queue: Walkers, walkers: Walkers, wanted: Flag) -> Walkers:
     return jax.tree.map(overwrite, queue, walkers._replace(code=walkers.code | INJECTED))
 
 
-def _trail(advance: Callable[[Walkers, _Draws], Walkers], walkers: Walkers, draws: _Draws, in_place: bool) -> Walkers:
+def _trail(
+    advance: Callable[[Walkers, _Draws], Walkers], walkers: Walkers, trail: Walkers, draws: _Draws, in_place: bool
+) -> Walkers:
     """The walkers after each step of a block.
 
     Stepping `in_place`, from one row to the next, saves a second store of each array. It pays only where nothing but
     the step reads the old state, since otherwise XLA copies the whole trail.
     """
-    if not in_place:
-        return lax.scan(lambda old, drawn: (advance(old, drawn),) * 2, walkers, draws)[1]
 
-    def next_row(trail: Walkers, drawn: _Draws) -> tuple[Walkers, None]:
-        row = drawn.row
-        put = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0, allow_negative_indices=False)
-        return jax.tree.map(put, trail, advance(_row(trail, (row - 1) & (BLOCK - 1)), drawn)), None
+    def next_row(carried: tuple[Walkers | None, Walkers], drawn: _Draws) -> tuple[tuple[Walkers | None, Walkers], None]:
+        old, trail = carried
+        new = advance(_row(trail, (drawn.row - 1) & (BLOCK - 1)) if old is None else old, drawn)
+        return (None if in_place else new, _with_row(trail, drawn.row, new)), None
 
-    start = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (BLOCK, *leaf.shape)), walkers)
-    return lax.scan(next_row, start, draws)[0]
+    start: tuple[Walkers | None, Walkers] = (
+        (None, _with_row(trail, BLOCK - 1, walkers)) if in_place else (walkers, trail)
+    )
+    return lax.scan(next_row, start, draws)[0][1]
+
+
+def _with_arrivals(process: Process, levels: Levels, trail: Walkers) -> Walkers:
+    """The last step is counted as an arrival where it lies in a core."""
+    cores, last = process.cores, _row(trail, BLOCK - 1)
+    if cores is None:
+        return trail
+
+    def recoded(walker: Walkers) -> Array:
+        index = cores.overrule(walker.bin, walker.x, process.scheme.time(walker.tick)).astype(jnp.int32)
+        code = index << FLAG_BITS | levels.flags(process, index, walker.x, walker.tick) | walker.code & INJECTED
+        return jnp.where((walker.code & ABSORBING == 0) & (index != walker.bin), code, walker.code)
+
+    return trail._replace(code=trail.code.at[-1].set(jax.vmap(recoded, -1)(last)))
 
 
 def _advance(
@@ -192,11 +213,16 @@ def _advance(
         return refill.survivor(old, new, spare, flags & INSIDE != 0, escaped)
 
     spares = jax.tree.map(lambda leaf: _slice(leaf, draws.offset, walkers.number, axis=-1), queue)
-    return jax.vmap(move, -1, -1)(walkers, spares, scheme.normals_at(_row(pairs, draws.row >> 1), draws.row))
+    return over_walkers(move)(walkers, spares, scheme.normals_at(_row(pairs, draws.row >> 1), draws.row))
 
 
 def _row(rows: Tree, index: Array | int) -> Tree:
     return jax.tree.map(lambda leaf: _slice(leaf, index, 1)[0], rows)
+
+
+def _with_row(rows: Tree, index: Array | int, new: Tree) -> Tree:
+    put = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False)
+    return jax.tree.map(put, rows, new)
 
 
 def _bits(trail: Walkers, flag: int) -> Array:
@@ -213,4 +239,11 @@ def _add_scores(totals: Array, index: Array, scores: tuple[Array, ...], counted:
     index = index[_SCORE_STRIDE - 1 :: _SCORE_STRIDE]
     columns = [jnp.moveaxis(s[_SCORE_STRIDE - 1 :: _SCORE_STRIDE], -1, 1).reshape(index.size, -1) for s in scores]
     rows = jnp.concatenate([jnp.ones_like(columns[0][:, :1]), *columns], axis=1)
-    return _add(totals, jnp.where(counted, index, len(totals)).ravel(), rows)
+    index = jnp.where(counted, index, len(totals)).ravel()
+    return lax.platform_dependent(totals, index, rows, cpu=_add, default=_add_in_any_order)
+
+
+def _add_in_any_order(totals: Array, index: Array, rows: Array) -> Array:
+    """An accelerator adds to a bin in no fixed order, which changes a sum of floats but not one of integers."""
+    unit = jnp.abs(rows).max(axis=0) * (len(rows) / 2**30) + jnp.finfo(rows.dtype).tiny
+    return totals + unit * _add(jnp.zeros(totals.shape, jnp.int32), index, jnp.round(rows / unit).astype(jnp.int32))

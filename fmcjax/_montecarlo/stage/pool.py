@@ -4,6 +4,7 @@ A pool holds whole states, with their phase, velocity and hidden variables, so r
 discretised process and leaves no artefact at the boundary.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -50,38 +51,53 @@ def empty_like(pool: Pool) -> Pool:
     return Pool(blank, jnp.int32(0), None if blank.born is None else (blank.code, blank.code))
 
 
-def record(pool: Pool, trail: Walkers, chosen: Array, first_step: Array, key: Array) -> Pool:
+def record(
+    pool: Pool, claims: Array, trail: Walkers, chosen: Array, first_step: Array, key: Array
+) -> tuple[Pool, Array]:
     """Add some steps of a block to the pool, by reservoir sampling once it is full.
 
     `trail` has the block's steps on its first axis, and `chosen` has one bit a step for each walker. Few steps are
-    chosen, so they are looked up, and only they are copied.
+    chosen, so they are looked up, and only they are copied. `claims` numbers the crossing in each slot.
     """
     width, capacity = trail.number, pool.states.number
     each = lax.population_count(chosen).astype(jnp.int32)
     ends = jnp.cumsum(each, dtype=jnp.int32)
-    batch, total = -(-width // 2), ends[-1]
-    tickets = _tickets(ends - each, len(trail.code), batch)
-    steps = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1), trail)
+    few, total = -(-width // 2), ends[-1]
+    tickets = _tickets(ends - each, len(trail.code), few)
 
-    def copy_batch(count: Array, stored: Tree) -> Tree:
+    def copy_batch(batch: int, count: Array, carried: tuple[Tree, Array]) -> tuple[Tree, Array]:
+        stored, claims = carried
         rank = count * batch + jnp.arange(batch, dtype=jnp.int32)
         ticket = lax.dynamic_slice_in_dim(tickets, count * batch, batch, allow_negative_indices=False)
         owner = ticket >> 5
         row = _nth_set_bit(gather(chosen, owner), ticket & 31)
-        entries = steps.take(index_once(row * width + owner))
+        entries = jax.tree.map(functools.partial(_entries, row, owner), trail)
         number = pool.seen + rank
         lottery = kicks.uniform(kicks.random_words(key, number, kicks.LOTTERY)[0]) * (number + 1).astype(jnp.float32)
         slot = jnp.where(number < capacity, number, jnp.minimum(lottery, capacity).astype(jnp.int32))
         slot = index_once(jnp.where(rank < total, slot, capacity))
-        address = None if pool.address is None else (first_step + row, owner)
-        return jax.tree.map(
-            lambda old, new: old.at[..., slot].set(new, mode="drop", wrap_negative_indices=False),
-            stored,
-            (entries, address),
-        )
+        # A device may let any of a slot's writers win, and another for each array. So the last is chosen first.
+        claims = claims.at[slot].max(number, mode="drop", wrap_negative_indices=False)
+        slot = index_once(jnp.where(gather(claims, jnp.minimum(slot, capacity - 1)) == number, slot, capacity))
+        new = (entries, None if pool.address is None else (first_step + row, owner))
+        put = jax.tree.map(lambda a, b: a.at[..., slot].set(b, mode="drop", wrap_negative_indices=False), stored, new)
+        return put, claims
 
-    states, address = lax.fori_loop(jnp.int32(0), -(-total // batch), copy_batch, (pool.states, pool.address))
-    return Pool(states, pool.seen + total, address)
+    # An accelerator would wait for the host at each turn of a loop, so it takes the whole block at once.
+    (states, address), claims = lax.platform_dependent(
+        ((pool.states, pool.address), claims),
+        cpu=functools.partial(lax.fori_loop, jnp.int32(0), -(-total // few), functools.partial(copy_batch, few)),
+        default=functools.partial(copy_batch, trail.code.size, jnp.int32(0)),
+    )
+    return Pool(states, pool.seen + total, address), claims
+
+
+def _entries(row: Array, walker: Array, rows: Array) -> Array:
+    """Some steps from an array of a trail, with no copy of the whole."""
+    if rows.ndim == 2:
+        return gather(rows.ravel(), index_once(row * rows.shape[1] + walker))
+    places = rows.at[index_once(row), ..., index_once(walker)]
+    return jnp.moveaxis(places.get(mode="promise_in_bounds", wrap_negative_indices=False), 0, -1)
 
 
 def _tickets(starts: Array, bits: int, padding: int) -> Array:

@@ -1,5 +1,6 @@
 """All that a stage knows of a problem: how walkers step, where they are counted, and what ends them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,10 +9,11 @@ from jax import Array
 
 from fmcjax._montecarlo.stage.arrival import Arrival, Edges
 from fmcjax._montecarlo.stage.bins import BLOWN, Bins
-from fmcjax._montecarlo.stage.scheme import Heun, Iterate, Scheme, noisy_columns
+from fmcjax._montecarlo.stage.boundaries import Confinement
+from fmcjax._montecarlo.stage.scheme import Scheme, noisy_columns
 from fmcjax._montecarlo.stage.walkers import State, Tick
 from fmcjax._problem.grid import Grid
-from fmcjax._problem.model import Map, System
+from fmcjax._problem.model import System
 from fmcjax._support.precision import cast, working_dtype
 from fmcjax._support.types import AnyArray, Scalar
 
@@ -21,6 +23,7 @@ class Process(NamedTuple):
     bins: Bins
     edges: Edges
     arrivals: tuple[Arrival, ...] = ()
+    cores: Arrival | None = None  # Walkers stay in these, so it is enough to look once in a block.
 
     def locate(self, x: State, tick: Tick, before: State | None = None, slack: Array | None = None) -> Array:
         """The bin of one state, as a float, reached in one step from `before`."""
@@ -34,8 +37,7 @@ class Process(NamedTuple):
             if axis in bins.periodic:
                 cells.append(jnp.where((u > 0) & (u < n), jnp.floor(u), 0))
             else:
-                below, above = u * (abs(v) + 1e-6) < reach, (n - u) * (abs(n - v) + 1e-6) < reach
-                cells.append(jnp.where(below, -1, jnp.where(above, n, jnp.floor(u))))
+                cells.append(self.edges.cell(axis, n, u, v, reach))
         index = bins.index([*cells, *map(jnp.floor, self.phase(tick))])
         for arrival in self.arrivals:
             index = arrival.overrule(index, x, self.scheme.time(tick))
@@ -47,12 +49,19 @@ class Process(NamedTuple):
 
 
 def make_process(
-    system: System, grid: Grid, D: Scalar, dt: Scalar, probes: AnyArray, scored: tuple[int, ...] = ()
+    kind: Callable[..., Scheme],
+    system: System,
+    grid: Grid,
+    D: Scalar,
+    dt: Scalar,
+    normals: AnyArray,
+    confinement: Confinement,
+    size: int,
+    scored: tuple[int, ...] = (),
 ) -> Process:
-    """With a drive, `dt` must divide the period and `grid` have phases. `probes` are states around the attractor."""
-    dtype, kind = working_dtype(), Iterate if isinstance(system, Map) else Heun
-    inverse = np.linalg.pinv(noisy_columns(system)) if scored else None
-    edges = Edges.of(system, grid, D * dt * kind.continuous, cast(probes, dtype))
+    """With `size` bins. Under a drive, `dt` must divide the period and `grid` have phases."""
+    dtype, inverse = working_dtype(), np.linalg.pinv(noisy_columns(system)) if scored else None
     ticks = 0.0 if system.period is None else (system.period / dt + 0.5) // 1
-    scheme = kind(system._bare(dtype), D, dt, ticks, scored, inverse)  # type: ignore[arg-type]
-    return cast(Process(scheme, Bins.of(grid), edges), dtype)
+    scheme = kind(system._bare(dtype), D, dt, ticks, scored, inverse, confinement.boundaries)
+    edges = Edges.of(system, grid, D * dt * scheme.continuous, normals, confinement.give)
+    return cast(Process(scheme, Bins.of(grid, size), edges), dtype)

@@ -3,6 +3,7 @@
 import abc
 import copy
 import dataclasses
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -11,11 +12,18 @@ import numpy as np
 from jax import Array
 
 from fmcjax._montecarlo.stage import kicks
+from fmcjax._montecarlo.stage.boundaries import Boundary, Step
+from fmcjax._montecarlo.stage.fusion import computed_once
 from fmcjax._montecarlo.stage.sines import with_polynomial_sines
 from fmcjax._montecarlo.stage.walkers import SPLIT_UP_TO, State, Tick, join, split
 from fmcjax._problem import equation
 from fmcjax._problem.model import System
+from fmcjax._support import jaxprs
+from fmcjax._support.snapshot import Snapshot
 from fmcjax._support.types import AnyArray
+
+Held = Callable[[State], State]
+_SHORT = 20  # Operations in the drift and the noise.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +31,7 @@ class Scheme(abc.ABC):
     """The discretised process. Each subclass is a pytree."""
 
     continuous: ClassVar[bool] = True  # Whether there is a path between two steps, which can touch an edge.
+    draws: ClassVar[int] = 1  # Normal numbers in a step, for each column of σ.
 
     system: System
     D: Array
@@ -31,22 +40,29 @@ class Scheme(abc.ABC):
     # The leaves of `params` whose scores the walkers carry, and the pseudo-inverse of σ that those need.
     scored: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
     noise_inverse: Array | None = None
+    boundaries: tuple[Boundary, ...] = ()
 
     @abc.abstractmethod
-    def _move(self, x: State, t: Array, normals: State) -> State: ...
+    def _move(self, x: State, t: Array, normals: State, held: Held) -> State:
+        """The step without boundaries. `held` brings a guess back within them."""
 
     def step(self, x: State, tick: Tick, normals: State) -> State:
         """The state one step later, given the step's standard normal numbers."""
-        return with_polynomial_sines(type(self)._move)(self, x, self.time(tick), normals)
+        return with_polynomial_sines(type(self)._step)(self, x, self.time(tick), normals)
 
     def score_increment(self, x: State, tick: Tick, normals: State) -> tuple[Array, ...]:
         """The derivative of the step's log-likelihood, `(σ⁺ ∂b/∂θ) · dW / sqrt(2 D)`, for each scored leaf θ."""
         return with_polynomial_sines(type(self)._score)(self, x, self.time(tick), normals) if self.scored else ()
 
     @property
+    def kicks(self) -> int:
+        """How many normal numbers the noise takes in one step."""
+        return self.draws * len(self.system._noisy_columns)
+
+    @property
     def columns(self) -> int:
-        """How many normal numbers one step takes."""
-        return len(self.system._noisy_columns)
+        """How many normal numbers one step takes: the noise's, and then each boundary's."""
+        return self.kicks + sum(boundary.columns for boundary in self.boundaries)
 
     @property
     def kick_size(self) -> Array:
@@ -55,6 +71,10 @@ class Scheme(abc.ABC):
     @property
     def scored_leaves(self) -> list[Array]:
         return [jax.tree.leaves(self.system.params)[index] for index in self.scored]
+
+    def increments(self, normals: np.ndarray) -> np.ndarray:
+        """The Wiener increments, over `sqrt(dt)`, that steps' normal numbers stand for."""
+        return normals[..., : len(self.system._noisy_columns)]
 
     def time(self, tick: Tick) -> Array:
         return jnp.zeros_like(self.dt) if tick is None else tick * self.dt
@@ -75,18 +95,46 @@ class Scheme(abc.ABC):
         """The half of their pairs that belongs to step `count`."""
         return jax.tree.map(lambda z: jnp.where(count & 1, z.imag, z.real).astype(self.dt.dtype), pairs)
 
+    def _step(self, x: State, t: Array, normals: State) -> State:
+        if not self.boundaries:
+            return self._move(x, t, normals, lambda guess: guess)
+        sizes = [self.kicks, *(boundary.columns for boundary in self.boundaries)]
+        own, *extras = jnp.split(join(normals), np.cumsum(sizes)[:-1])
+        steps = [Step(self.system, self.D, self.dt, join(x), t, own, extra) for extra in extras]
+
+        def held(free: State, final: bool = False) -> State:
+            for boundary, step in zip(self.boundaries, steps, strict=True):
+                free = split((boundary.end if final else boundary.guess)(step, join(free)))
+            return free
+
+        return held(self._stored(self._move(x, t, split(own), held)), final=True)
+
+    def _flow(self, x: State, t: Array) -> State:
+        """The drift of Stratonovich's equation, to which the schemes converge, times the step."""
+        return jax.tree.map(lambda b: b * self.dt, split(equation.stratonovich_drift(self.system, join(x), t, self.D)))
+
+    def _stored(self, guess: State) -> State:
+        """XLA would work a guess out again for all that reads it, which is quicker only for the shortest equations."""
+        functions = (self.system._function, self.system._noise_function)
+        length = sum(len(list(jaxprs.equations(f.program))) for f in functions if isinstance(f, Snapshot))
+        return guess if isinstance(guess, tuple) and length <= _SHORT else jax.tree.map(computed_once, guess)
+
     def _kick(self, x: State, t: Array, normals: State) -> State:
         sigma, columns = equation.noise(self.system, join(x), t) * self.kick_size, self.system._noisy_columns
         if sigma.ndim == 2:
-            return _product(sigma[:, columns], normals)
+            return product(sigma if len(columns) == sigma.shape[1] else sigma[:, columns], normals)
         if isinstance(x, tuple):
             return tuple(sigma[i] * normals[columns.index(i)] if i in columns else 0 * sigma[i] for i in range(len(x)))
         every = len(columns) == len(x)
         return sigma * (join(normals) if every else jnp.zeros_like(x).at[columns,].set(join(normals)))
 
-    def _score(self, x: State, t: Array, normals: State) -> tuple[Array, ...]:
+    def _pushed(self, normals: State) -> State:
+        """The derivative of the step's log-likelihood in the drift."""
         assert self.noise_inverse is not None
-        push = _product(self.noise_inverse.T * (self.dt / self.kick_size), normals)
+        return product(self.noise_inverse.T * (self.dt / self.kick_size), normals[: len(self.noise_inverse)])
+
+    def _score(self, x: State, t: Array, normals: State) -> tuple[Array, ...]:
+        push = self._pushed(normals)
 
         def work(chosen: tuple[Array, ...]) -> Array:
             system = with_parameters(self.system, dict(zip(self.scored, chosen, strict=True)))
@@ -103,27 +151,8 @@ class Iterate(Scheme):
 
     continuous: ClassVar[bool] = False
 
-    def _move(self, x: State, t: Array, normals: State) -> State:
+    def _move(self, x: State, t: Array, normals: State, held: Held) -> State:
         return jax.tree.map(jnp.add, split(equation.drift(self.system, join(x), t)), self._kick(x, t, normals))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Heun(Scheme):
-    """Of second order under constant noise. It converges to Stratonovich's equation, so Itô's is converted first."""
-
-    def _move(self, x: State, t: Array, normals: State) -> State:
-        first = self._increment(x, t, normals)
-        second = self._increment(jax.tree.map(jnp.add, x, first), t + self.dt, normals)
-        if callable(self.system.noise):  # The guess may lie past an edge, where a square root has no value.
-            second = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(b), a, b), first, second)
-        return jax.tree.map(lambda y, a, b: y + 0.5 * (a + b), x, first, second)
-
-    def _increment(self, x: State, t: Array, normals: State) -> State:
-        kick, drift = self._kick(x, t, normals), equation.drift(self.system, join(x), t)
-        if self.system.calculus == "ito" and callable(self.system.noise):
-            drift -= self.D * equation.noise_induced_drift(self.system, join(x), t)
-        return jax.tree.map(lambda b, k: b * self.dt + k, split(drift), kick)
 
 
 def with_parameters(system: System, values: dict[int, AnyArray]) -> System:
@@ -140,7 +169,7 @@ def noisy_columns(system: System) -> np.ndarray:
     return (sigma * np.eye(system.dim) if sigma.ndim == 1 else sigma)[:, system._noisy_columns]
 
 
-def _product(matrix: Array, vector: State) -> State:
+def product(matrix: AnyArray, vector: State) -> State:
     """Small products are written out, so that they fuse with the rest of the step."""
     if max(matrix.shape) > SPLIT_UP_TO:
         return split(jnp.matmul(matrix, join(vector)))

@@ -53,7 +53,7 @@ def _rewrite(program: ClosedJaxpr) -> ClosedJaxpr:
 
 
 def _substitute(eqn: JaxprEqn) -> JaxprEqn:
-    if eqn.primitive.name == "jit":
+    if eqn.primitive.name in ("jit", "scan"):
         return eqn.replace(params={**eqn.params, "jaxpr": _rewrite(eqn.params["jaxpr"])})
     if eqn.primitive not in _REPLACEMENTS or getattr(eqn.invars[0].aval, "dtype", None) != jnp.float32:
         return eqn

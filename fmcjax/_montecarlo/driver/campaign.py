@@ -1,0 +1,94 @@
+"""A whole run: survey each basin, climb it in rounds, and climb again as one those that prove not to be separate."""
+
+import contextlib
+import dataclasses
+import time
+
+import jax
+from jax.typing import DTypeLike
+
+from fmcjax._montecarlo.climbing.choose_grid import choose_grid
+from fmcjax._montecarlo.climbing.replicas import Layout
+from fmcjax._montecarlo.climbing.survey import survey
+from fmcjax._montecarlo.driver.checkpoint import Checkpoint
+from fmcjax._montecarlo.driver.estimate import rms_error
+from fmcjax._montecarlo.driver.merging import merged_wells
+from fmcjax._montecarlo.driver.result import landscape, with_rates_of
+from fmcjax._montecarlo.driver.rounds import Basin, Rounds
+from fmcjax._montecarlo.planning.settings import Settings
+from fmcjax._montecarlo.planning.well import Well
+from fmcjax._noiseless.basins import other_attractors
+from fmcjax._noiseless.degenerate import at_noise
+from fmcjax._results.landscape import Landscape
+from fmcjax._support.progress import Bar
+
+_BETWEEN_ERRORS = 50  # The bar's error is worked out again after this many times as long as that took.
+_MERGED_DEPTH = 15.0  # Basins that are not separate are shallow, so the density is followed at least this far.
+
+
+@dataclasses.dataclass(frozen=True)
+class Campaign:
+    settings: Settings
+    layout: Layout
+    store: Checkpoint | None
+    bar: Bar
+    dtype: DTypeLike  # Of the result's arrays.
+
+    def run(self, wells: list[Well]) -> tuple[Rounds, Landscape, tuple[str, ...]]:
+        """The rounds in each well's own basin, the result, and those of its messages that call for a warning."""
+        rounds = self._climbed(wells)
+        if len(wells) == 1 or not rounds.finished or any(climb.trouble for climb in rounds.climbs):
+            return rounds, *landscape(rounds, self.dtype)
+        times = [basin.plan.relaxation_time for basin in rounds.basins]
+        fewer = merged_wells(wells, rounds.combined().log_rates[-1], times)
+        if len(fewer) == len(wells):
+            return rounds, *landscape(rounds, self.dtype)
+        return rounds, *with_rates_of(rounds, *landscape(self._climbed(fewer, rounds), self.dtype))
+
+    def _climbed(self, wells: list[Well], separate: Rounds | None = None) -> Rounds:
+        store, bar, due = self.store, self.bar, 0.0
+        rounds = store and store.resumed(wells, self.settings, self.layout)
+        rounds = rounds or Rounds(wells, self.settings, self.layout, self._surveyed(wells, separate))
+
+        def on_round(stages: int) -> None:
+            bar.reset(total=stages)
+            bar.set_description(f"round {rounds.climbs[0].number + 1}")
+
+        def on_stage() -> None:
+            nonlocal due
+            bar.total = max(bar.total, bar.n + 1)
+            if not bar.disable and (now := time.monotonic()) > due and all(climb.stages for climb in rounds.climbs):
+                bar.set_postfix_str(f"error {rms_error(rounds.combined()):.2g}", refresh=False)
+                due = now + _BETWEEN_ERRORS * (time.monotonic() - now)
+            bar.update()
+            if store is not None:
+                store.save(rounds, if_due=True)
+
+        try:
+            rounds.run(on_round, on_stage)
+        except KeyboardInterrupt as interrupt:
+            # Saving gathers from every host, and the others may not have been interrupted.
+            if store is not None and jax.process_count() == 1:
+                store.save(rounds)
+            with contextlib.suppress(ValueError, IndexError):  # No stage may have finished yet.
+                vars(interrupt)["landscape"] = landscape(separate or rounds, self.dtype)[0]
+            raise
+        if store is not None:
+            store.save(rounds)
+        return rounds
+
+    def _surveyed(self, wells: list[Well], separate: Rounds | None) -> list[Basin]:
+        self.bar.set_description("surveying")
+        system, grid, depth, steps = wells[0].system, wells[0].grid, None, 0
+        if separate is not None:
+            grid, depth = separate.basins[0].plan.grid, max(_MERGED_DEPTH, *(c.level for c in separate.climbs))
+        elif grid is None:
+            grid, depth, steps = choose_grid(wells, self.settings, self.bar.update)
+        known, basins = [well.attractor for well in wells], []
+        others = other_attractors(system, grid, [*known, *wells[0].merged])
+        known += [at_noise(system, other, self.settings.D, grid) for other in others]
+        for well in wells:
+            found = survey(well, grid, known, len(wells), self.settings, self.bar.update, depth)
+            basins.append(Basin(found.plan, found.steps + steps))
+            known, steps = found.attractors, 0
+        return basins
