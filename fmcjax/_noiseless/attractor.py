@@ -5,7 +5,7 @@ import dataclasses
 from typing import Literal
 
 import numpy as np
-from scipy.linalg import expm, matrix_balance, solve_continuous_lyapunov
+from scipy.linalg import expm, solve_continuous_lyapunov
 
 from fmcjax._noiseless import flow, rest
 from fmcjax._noiseless.neutral import conserved_and_free, conserved_on_orbit, is_a_family, null_modes
@@ -13,6 +13,7 @@ from fmcjax._noiseless.recurrence import cycle_period, interpolate, is_stationar
 from fmcjax._problem.evaluation import BATCH, Local, linearise
 from fmcjax._problem.grid import separation
 from fmcjax._problem.model import Map, System
+from fmcjax._support.balancing import balance
 
 SAMPLES = 1024
 _CHUNK = 4096
@@ -190,8 +191,7 @@ def _fixed_point(system: System, point: np.ndarray, start: np.ndarray, moving: b
 def gaussian_spread(jacobian: np.ndarray, diffusion: np.ndarray) -> np.ndarray:
     """The standard deviations of a stable linear model, for D = 1."""
     rate = np.abs(np.linalg.eigvals(jacobian)).max()
-    # Balancing takes out the units, which may differ by more than the solver's precision.
-    balanced, (units, _) = matrix_balance(jacobian / rate, permute=False, separate=True)
+    balanced, units = balance(jacobian / rate)
     variance = np.diag(solve_continuous_lyapunov(balanced, -2 * diffusion / np.outer(units, units) / rate)) * units**2
     return np.sqrt(np.maximum(variance, 0))
 

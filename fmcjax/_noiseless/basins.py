@@ -9,12 +9,13 @@ from scipy import ndimage, spatial
 from fmcjax._noiseless.attractor import Attractor, UnsettledError, find_attractor, point_near
 from fmcjax._noiseless.degenerate import is_seen
 from fmcjax._noiseless.flow import mirrored
-from fmcjax._noiseless.settling import PROBES, settled
+from fmcjax._noiseless.settling import PROBES, probe_count, settled, settles_in_full
 from fmcjax._problem.evaluation import BATCH, at_each, binned, cells_of, contains, linearise
 from fmcjax._problem.grid import Grid, coordinates_now, periods, separation, turns
 from fmcjax._problem.model import System
 
-_MOST_FOLLOWED = 24  # To their attractors, step by step.
+_UNSETTLED = 100  # How much further off a stiff model's probe may stop, since it is not followed for long.
+_MOST_FOLLOWED, _FOLLOWED_IF_STIFF = 24, 4  # To their attractors, step by step.
 
 
 def named_attractors(system: System, grid: Grid | None = None) -> list[Attractor]:
@@ -67,11 +68,11 @@ def other_attractors(
     )
     for attractor in known:
         ends = ends[~_near(system, ends, attractor, wraps, scale)]
-    while len(ends) and followed < _MOST_FOLLOWED:
+    while len(ends) and followed < (_MOST_FOLLOWED if settles_in_full(known) else _FOLLOWED_IF_STIFF):
         end, ends = ends[0], ends[1:]
         ends = ends[np.any(np.abs(separation(ends, end, wraps)) > scale, axis=1)]
         try:
-            quick = point_near(system, end, scale)
+            quick = point_near(system, end, scale * (1 if settles_in_full(known) else _UNSETTLED))
             followed += quick is None
             attractor = quick or find_attractor(system, end, wraps)
         except UnsettledError:  # The other probes would take as long, to as little purpose.
@@ -168,5 +169,4 @@ def _spread_out(system: System, grid: Grid, known: Sequence[Attractor]) -> np.nd
     directions = random.standard_normal((PROBES, system.dim))
     directions[::2] = directions[::2, :1] + 0.1 * directions[::2]
     probes = attractor.x[:: len(attractor.x) // PROBES] + size * np.geomspace(0.1, 3, PROBES)[:, None] * directions
-    # No number of probes would fill many dimensions, and each costs more.
-    return probes if system.dim <= 8 else probes.reshape(-1, 8, system.dim)[:, :2].reshape(-1, system.dim)
+    return probes.reshape(-1, 2, system.dim)[:: PROBES // probe_count(system)].reshape(-1, system.dim)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fmcjax._noiseless.attractor import SAMPLES, Attractor, gaussian_spread
 from fmcjax._noiseless.flow import mirrored
-from fmcjax._noiseless.neutral import curved_family
+from fmcjax._noiseless.neutral import curved_family, family_on_a_surface
 from fmcjax._problem.evaluation import BATCH, Local, binned, linearise
 from fmcjax._problem.grid import Grid, periods, separation
 from fmcjax._problem.model import System
@@ -91,12 +91,16 @@ def _along_free_phases(system: System, attractor: Attractor, D: float, grid: Gri
     strengths = np.diag(np.linalg.pinv(free).T @ local.diffusion[0] @ np.linalg.pinv(free)) * D
     rates = -np.linalg.eigvals(local.jacobian[0]).real
     relaxation, seen = 1 / rates[rates > 1e-9 * rates.max()].min(), [is_seen(grid, attractor, row) for row in free]
-    family = curved_family(system, point, free, 0.1 * attractor.spread.max() * np.sqrt(D))
+    step = 0.1 * attractor.spread.max() * np.sqrt(D)
+    family = curved_family(system, point, free, step)
+    if family is None and len(attractor.conserved):
+        family = family_on_a_surface(system, point, free, step, np.array([1 / relaxation, attractor.fastest_rate]))
     if family is not None:
         x = np.vstack([point, np.random.default_rng(0).permutation(family)[: SAMPLES - 1]])
         mixing = x.var(axis=0).sum() / np.min(strengths * np.sum(free**2, axis=1)) * any(seen)
         spread = np.full_like(point, attractor.spread.max())
-        return Attractor("irregular", attractor.t, x, None, max(relaxation, mixing), attractor.fastest_rate, spread)
+        changes = {"kind": "irregular", "x": x, "relaxation_time": max(relaxation, mixing), "spread": spread}
+        return dataclasses.replace(attractor, **changes, free=free[:0], velocity=0.0)
     if not any(seen):
         return dataclasses.replace(attractor, relaxation_time=relaxation)
     held = None if np.any(attractor.velocity) else _from_a_cloud(system, attractor, D)

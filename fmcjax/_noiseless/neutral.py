@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import matrix_balance
 
+from fmcjax._noiseless import flow
 from fmcjax._problem.evaluation import BATCH, linearise
 from fmcjax._problem.model import System
+from fmcjax._support.balancing import balance
 
 _SINGULAR = 1e-11  # A rate this small, against the fastest, is none.
 # Along an orbit the linearisation is rough, so a multiplier this near 1, and noise this weak, are taken as exact.
@@ -27,7 +28,7 @@ class Modes(NamedTuple):
 
 def null_modes(jacobian: np.ndarray) -> Modes:
     """None at all, unless the other modes stand apart from them."""
-    balanced, (units, _) = matrix_balance(jacobian, permute=False, separate=True)
+    balanced, units = balance(jacobian)
     left, values, right = np.linalg.svd(balanced)
     null = values <= _SINGULAR * values[0]
     overlap = left[:, null].T @ right[null].T
@@ -64,7 +65,7 @@ def conserved_and_free(modes: Modes, diffusion: np.ndarray, velocity: np.ndarray
 
 def conserved_on_orbit(monodromy: np.ndarray, steps: np.ndarray, diffusion: np.ndarray) -> np.ndarray:
     """The gradients, as rows, of what one lap keeps and the noise never changes. `steps` make up the `monodromy`."""
-    balanced, (units, _) = matrix_balance(monodromy - np.eye(len(monodromy)), permute=False, separate=True)
+    balanced, units = balance(monodromy - np.eye(len(monodromy)))
     left, values, _ = np.linalg.svd(balanced)
     first = rows = left[:, values < _NEUTRAL_MULTIPLIER].T / units
     felt, possible = np.zeros((len(rows), len(rows))), 0.0
@@ -91,6 +92,24 @@ def curved_family(system: System, point: np.ndarray, free: np.ndarray, step: flo
             local = linearise(system, x)
             left, values, right = (part[..., :-count] for part in _svd_by_columns(local.jacobian))
             x = x - (right @ (left.mT @ (local.drift - velocity)[..., None] / values[..., None]))[..., 0]
+        visited.append(x)
+    return np.concatenate(visited[_STRIDES // 2 :])
+
+
+def family_on_a_surface(
+    system: System, point: np.ndarray, free: np.ndarray, step: float, rates: np.ndarray
+) -> np.ndarray | None:
+    """The same where a conserved quantity bends it, as at a spin's equator. The walk follows the noise."""
+    here, there = linearise(system, np.array([point, point + step * free[0] / np.linalg.norm(free[0])])).diffusion
+    turn = np.linalg.norm(there - here) / np.linalg.norm(here)
+    if not turn > 1e-6:
+        return None
+    x, random, visited = np.tile(point, (BATCH, 1)), np.random.default_rng(0), []
+    settling = (0.3 / rates.max(), 1, min(int(10 * rates.max() / rates.min()), 1000))
+    for _ in range(_STRIDES):
+        push = random.standard_normal((BATCH, len(point), 1)) * _STRIDE * step / turn / np.trace(here)
+        middle = x + (linearise(system, x).diffusion @ push)[..., 0] / 2
+        x = flow.trajectories(system, x + (linearise(system, middle).diffusion @ push)[..., 0], 0.0, *settling)[0]
         visited.append(x)
     return np.concatenate(visited[_STRIDES // 2 :])
 

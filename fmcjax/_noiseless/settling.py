@@ -12,18 +12,24 @@ from fmcjax._problem.grid import Grid, separation, turns
 from fmcjax._problem.model import Map, System
 
 PROBES = 256
+_AFFORDED = 2048  # Times of the fastest rate, or iterates, for which states are followed.
 _LEG = 512  # Steps between looks at the states.
 
 Legs = Iterator[tuple[np.ndarray, float]]
 
 
+def probe_count(system: System) -> int:
+    """No number of probes would fill many dimensions, and each costs more."""
+    return PROBES if system.dim <= 8 else PROBES // 8
+
+
 def coasting(system: System, x: np.ndarray, t: float, end: float, rate: float, most_steps: int) -> Legs:
     """The states and their time, leg by leg until `end`. The steps resolve `rate`, and every state that is finite."""
-    count, x = len(x), np.resize(x, (max(PROBES, 1 << (len(x) - 1).bit_length()), system.dim))
+    count, x = len(x), np.resize(x, (max(probe_count(system), 1 << (len(x) - 1).bit_length()), system.dim))
     for _ in range(most_steps // _LEG):
         h, steps = 1.0, _LEG
         if not isinstance(system, Map):
-            rates = linearise(system, x[: count : -(-count // (PROBES if system.dim <= 8 else 16))], t).rates
+            rates = linearise(system, x[: count : -(-count // (PROBES if system.dim <= 8 else 8))], t).rates
             longest = min(0.5 / (max(np.nan_to_num(rates, posinf=0).max(), rate) or 1), (system.period or np.inf) / 16)
             steps = int(min(np.ceil((end - t) / longest), _LEG))
             h = min(longest, (end - t) / steps)
@@ -50,14 +56,23 @@ def at_phase_zero(system: System, x: np.ndarray, t: np.ndarray, rate: float) -> 
     if system.period is None:
         return x
     steps, left = int(np.ceil(max(4 * rate * system.period, 64))), -t % system.period
-    rows = np.arange(max(PROBES, len(x))) % len(x)
+    rows = np.arange(max(probe_count(system), len(x))) % len(x)
     return flow.trajectories(system, x[rows], t[rows], left[rows] / steps, 1, steps)[0, : len(x)]
+
+
+def settles_in_full(known: list[Attractor]) -> bool:
+    """Whether `settled` can afford several relaxation times."""
+    return max(a.relaxation_time for a in known) * max(a.fastest_rate for a in known) < _AFFORDED / 16
 
 
 def settled(system: System, x: np.ndarray, t: float, known: list[Attractor]) -> np.ndarray:
     """The states some relaxation times later, at phase zero of any drive."""
     rate = max(attractor.fastest_rate for attractor in known)
-    end = t + (2048 if isinstance(system, Map) else min(20 * max(a.relaxation_time for a in known), 2048 / (rate or 1)))
+    end = t + (
+        _AFFORDED
+        if isinstance(system, Map)
+        else min(20 * max(a.relaxation_time for a in known), _AFFORDED / (rate or 1))
+    )
     end = end if system.period is None else system.period * np.ceil(end / system.period)
     *_, (ends, _) = coasting(system, x, t, end, rate, 2**14)
     return ends

@@ -144,9 +144,10 @@ def test_a_file_that_is_no_checkpoint_is_refused_and_left_whole(tmp_path, unbrok
     assert path.read_bytes() == stored
 
 
-def test_a_checkpoint_of_format_1_opens_and_goes_deeper(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_format_opens_and_goes_deeper(tmp_path, version):
     """The stored run ended at phi_max = 0.05."""
-    path = shutil.copy(pathlib.Path(__file__).parents[1] / "data" / "checkpoint_format_1.npz", tmp_path)
+    path = shutil.copy(pathlib.Path(__file__).parents[1] / "data" / f"checkpoint_format_{version}.npz", tmp_path)
     stored = read_archive(path, "checkpoint")["basins"][0]["climb"]["stages"]
     result = simulate(WELL, WELL_GRID, 0.02, checkpoint=path, phi_max=0.15, effort=2e5, walkers=512)
     assert result.pieces.steps[: len(stored)].tolist() == [stage["steps"] for stage in stored]

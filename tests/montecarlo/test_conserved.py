@@ -1,9 +1,10 @@
 """Conserved quantities and free phases."""
 
 import jax.numpy as jnp
+import known
 import numpy as np
 import pytest
-from sampling import assert_rate, simulate
+from sampling import assert_matches, assert_rate, simulate
 from scipy import integrate
 
 import fmcjax as fmc
@@ -44,3 +45,10 @@ def test_two_locked_phases_slip_while_their_sum_runs_free():
     model = fmc.Model(lambda x, t, _: jnp.array([1.3, 0.7]) + 0.5 * jnp.sin(x[::-1] - x), [0, 0])
     result = simulate(model, fmc.Grid([(-2, 5, 40)], coordinates=lambda x: x[0] - x[1]), 0.025, effort=2e6)
     assert_rate(result, log_passage_rate(lambda x: (0.6 * x + np.cos(x)) / 0.05, lambda x: 0.05, -2, 0.64, 5))
+
+
+@pytest.mark.slow
+def test_a_spin_wanders_all_round_its_easy_plane():
+    grid = fmc.Grid([(-1, 1, 40)], coordinates=lambda m: m[2])
+    result = simulate(fmc.models.spin(anisotropy=-1), grid, 0.04, phi_max=0.3, effort=5e5)
+    assert_matches(result, known.cell_average(lambda z: -(z**2) / 0.08, grid), 7)

@@ -13,10 +13,11 @@ from fmcjax._montecarlo.planning.terrain import binned_diffusion
 from fmcjax._montecarlo.stage import bins as binning
 from fmcjax._noiseless.flow import mirrored
 from fmcjax._noiseless.settling import at_phase_zero, settled
-from fmcjax._problem.evaluation import cells_of, linearise
+from fmcjax._problem.evaluation import binned, cells_of, linearise
 
 TOO_STEEP = 7.0  # A change of ln ρ, in a cell or in a step, that a plan does not resolve.
 _RUNAWAY = 8.0  # Times the fastest rate on the attractor.
+_DEEP = 16.0  # A climb that ends before this is cheap, however its levels are drawn.
 KEPT = 4  # States of each level.
 
 
@@ -32,14 +33,19 @@ class Level(NamedTuple):
     t: np.ndarray
 
 
+def is_blocked(sampler: Sampler, climb: Climb) -> bool:
+    """Whether the climb has come to a jump of the density that few walkers pass, or none. A map's range simply ends."""
+    return climb.starved or (climb.exhausted and sampler.process.scheme.continuous)
+
+
 def measure_level(sampler: Sampler, climb: Climb, low: float, walled: bool) -> Level:
     """At the level just reached. If the density is `walled`, its greatest jumps say nothing of its slope."""
     well, fine, dt = sampler.well, sampler.plan.fine, sampler.plan.dt
     pool = sampler.layout.fetch(climb.replicas)[0].pool
     rows = np.linspace(0, int(pool.size) - 1, (64 if well.system.dim <= 8 else 8) * bool(pool.size)).astype(int)
     x, t = pool.states.on_host(rows[~sampler.absorbing[pool.states.bin[rows]]], dt)
-    if len(x) == 0:
-        return Level(0.0, np.zeros(len(fine.shape) + 2), False, x, t)
+    if len(x) == 0:  # No walker crossed, so the attractor stands for the level.
+        x, t = well.attractor.x[:1], well.attractor.t[:1]
     local = linearise(well.system, x, t)
     rates = np.nan_to_num(local.rates, posinf=0)
     gone = (rates > _RUNAWAY * well.attractor.fastest_rate) & sampler.process.scheme.continuous
@@ -63,6 +69,8 @@ def measure_level(sampler: Sampler, climb: Climb, low: float, walled: bool) -> L
         wall = (upper >= climb.resolved) & (lower < low - 1.5 * GAP) | walled & (upper - lower > TOO_STEEP)
         jump = (upper - lower)[(lower <= climb.level) & (upper > low) & ~wall]
         jumps.append(np.quantile(jump, 0.75) if len(jump) else 0.0)
+        if is_blocked(sampler, climb) and not walled:
+            jumps[-1] = (upper - lower)[lower <= climb.level].max(initial=0.0)
         # Where it is steep, fewer cells lie between two levels, so each stands for more of the level.
         steep.append(np.quantile(jump, 0.75, method="inverted_cdf", weights=jump.clip(max=GAP)) if jump.any() else 0.0)
     slopes = np.array([jumps, steep])[:, : len(fine.axes)] / fine.widths
@@ -88,3 +96,14 @@ def fastest_attractor_met(sampler: Sampler, climb: Climb) -> float:
     nearby = ndimage.minimum_filter(binning.field(fine, climb.depth), 5)
     met = [other for other in others if nearby[cells_of(fine, other.x[:1])].min() <= climb.level + GAP]
     return max((other.fastest_rate for other in met), default=0.0)
+
+
+def summits(sampler: Sampler, climb: Climb) -> dict[bool, np.ndarray]:
+    """The mean state in which walkers crossed the level, on either side of home along a single binned variable."""
+    well, grid = sampler.well, sampler.plan.grid
+    if grid.coordinates is None or len(grid.axes) > 1 or grid.periodic or climb.level < _DEEP:
+        return {}
+    pool = sampler.layout.fetch(climb.replicas)[0].pool
+    x, _ = pool.states.on_host(np.arange(0, int(pool.size), 1 + int(pool.size) // 4096), sampler.plan.dt)
+    above = binned(grid, x)[:, 0] > binned(grid, well.attractor.x[:1])[0, 0]
+    return {side: x[above == side].mean(axis=0) for side in (False, True) if np.sum(above == side) >= 16}

@@ -37,6 +37,7 @@ from fmcjax._montecarlo.stage.process import Process, make_process
 from fmcjax._montecarlo.stage.refill import Refill
 from fmcjax._montecarlo.stage.steps import Task, make_schedule
 from fmcjax._montecarlo.stage.stitching import ByFlux, Counts, Piece, raise_level, stitch
+from fmcjax._noiseless.settling import settles_in_full
 
 _WARM_UP, _MEMORY = 6.0, 5.0  # In relaxation times: the warm-up, and the memory of the scores.
 _FIRST_PATIENCE = 50.0  # After which to look for an attractor that the coordinates hide, before waiting on.
@@ -103,7 +104,10 @@ class Sampler:
         """
         while True:
             risen = self._crossed(climb)
-            if (self.plan.grid.coordinates is None and not risen.trouble) or len(climb.found) > _MOST_FOUND:
+            # Later rounds go where the survey and the first have been. A stiff model is too dear to look at unasked.
+            exploring = climb.number == 0 or self.running < self.settings.replicas
+            looking = self.plan.grid.coordinates is not None and exploring and settles_in_full([self.well.attractor])
+            if not (looking or risen.trouble) or len(climb.found) > _MOST_FOUND:
                 return risen
             found = new_attractors(self.well, self.plan, climb.found, self.layout.fetch(risen.replicas))
             if not found and not (risen.trouble and climb.patience < PATIENCE):

@@ -11,7 +11,7 @@ from fmcjax._montecarlo.stage.walkers import ABSORBING
 from fmcjax._noiseless.attractor import Attractor
 from fmcjax._noiseless.basins import other_attractors
 from fmcjax._noiseless.degenerate import at_noise
-from fmcjax._noiseless.settling import PROBES, at_phase_zero
+from fmcjax._noiseless.settling import at_phase_zero, probe_count
 
 _LOOKED_AT = 4096  # States of each pool.
 
@@ -28,7 +28,8 @@ def new_attractors(well: Well, plan: Plan, found: Sequence[Attractor], replicas:
         return []
     offsets = well.attractor.across(x) - well.attractor.x.mean(axis=0)
     order = np.argsort(-np.sum((offsets / np.where(well.width > 0, well.width, np.inf)) ** 2, axis=1))
-    rows = order[np.geomspace(1, len(x), PROBES).astype(int).clip(np.arange(PROBES) + 1).clip(max=len(x)) - 1]
+    count = probe_count(well.system)
+    rows = order[np.geomspace(1, len(x), count).astype(int).clip(np.arange(count) + 1).clip(max=len(x)) - 1]
     known = [well.attractor, *well.merged, *plan.others, *found]
     probes = at_phase_zero(well.system, x[rows], t[rows], well.attractor.fastest_rate)
     return [

@@ -7,7 +7,15 @@ import numpy as np
 
 from fmcjax._montecarlo.climbing.climb import Climb
 from fmcjax._montecarlo.climbing.next_level import GAP
-from fmcjax._montecarlo.climbing.probing import KEPT, TOO_STEEP, fastest_attractor_met, gain_at_the_edges, measure_level
+from fmcjax._montecarlo.climbing.probing import (
+    KEPT,
+    TOO_STEEP,
+    fastest_attractor_met,
+    gain_at_the_edges,
+    is_blocked,
+    measure_level,
+    summits,
+)
 from fmcjax._montecarlo.climbing.replicas import choose_layout
 from fmcjax._montecarlo.climbing.sampler import OnStage, Sampler
 from fmcjax._montecarlo.planning.destinations import check_told_apart
@@ -59,10 +67,11 @@ def survey(
     for attempt in range(_ATTEMPTS):
         plan = dataclasses.replace(make_plan(well, grid, attractors, named, terrain, rough, guide, plan), depth=depth)
         sampler = dataclasses.replace(Sampler.of(well, rough, plan, choose_layout(), stream), running=_REPLICAS)
-        climb, seen, too_steep, cliff = _explore(sampler, attempt, walled, on_stage)
+        climb, seen, too_steep, cliff, tops = _explore(sampler, attempt, walled, on_stage)
         steps += climb.steps
         attractors = [*attractors, *climb.found]
-        better = choose_guide(well, grid, attractors) if climb.found and attempt < _ATTEMPTS - 1 else guide
+        news = (climb.found or (guide is None and not too_steep)) and attempt < _ATTEMPTS - 1
+        better = choose_guide(well, grid, attractors, tops if settings.margin == 0 else ()) if news else guide
         if not np.array_equal(better, guide):  # type: ignore[arg-type]
             guide, stopped_at, walled = better, -np.inf, False
             terrain = coarser = gaussian_terrain(well, guided(grid, guide), settings.depth)
@@ -86,14 +95,22 @@ def survey(
     return Survey(dataclasses.replace(plan, depth=depth, cliff=cliff, stages=stages), attractors, sampler, climb, steps)
 
 
-def _explore(sampler: Sampler, number: int, walled: bool, on_stage: OnStage) -> tuple[Climb, Terrain, bool, float]:
-    """The climb, what it saw, whether it was too steep to go on, and the depth of any cliff."""
+class _Explored(NamedTuple):
+    climb: Climb
+    seen: Terrain
+    too_steep: bool  # To go on.
+    cliff: float
+    summits: list[np.ndarray]
+
+
+def _explore(sampler: Sampler, number: int, walled: bool, on_stage: OnStage) -> _Explored:
     well, plan = sampler.well, sampler.plan
     climb = sampler.begin(
         number, max(_WORK / plan.work, min(_LEAST_RELAXATIONS * plan.relaxation_time / plan.dt, _WORK))
     )
     curvature, steepest, levels = 0.0, np.zeros(len(plan.refinement) + 2), []
     last, too_steep, return_time = steepest, False, 0.0
+    tops: dict[bool, np.ndarray] = {}
     while not (too_steep or sampler.finished(climb)):
         before, climb = climb, sampler.stage(climb)
         on_stage()
@@ -101,11 +118,12 @@ def _explore(sampler: Sampler, number: int, walled: bool, on_stage: OnStage) -> 
             return_time = (climb.drained - BLOCK) * plan.dt
         rate, steepness, runaway, *_ = level = measure_level(sampler, climb, before.level, walled)
         levels.append(level)
+        tops |= summits(sampler, climb)
         if runaway and np.isinf(sampler.plan.cliff):
             sampler = dataclasses.replace(sampler, plan=dataclasses.replace(plan, cliff=max(before.level, GAP)))
         curvature += (climb.level - before.level) * rate**2
-        # A wall that no walker passes shows in one stage only; a slope that is really steep shows in the next too.
-        lasting = np.minimum(steepness, last) if before.stages and not climb.starved else steepness
+        # A jump in one stage only is no slope, and needs no finer cells unless it ends the climb.
+        lasting = np.minimum(steepness, last) if before.stages and not is_blocked(sampler, climb) else steepness
         steepest, last = np.maximum(steepest, lasting), steepness
         gain = steepest[-2] * plan.dt if sampler.settings.dt is None else 0
         too_steep = not walled and max(gain, *steepest[:-2]) > TOO_STEEP
@@ -116,4 +134,5 @@ def _explore(sampler: Sampler, number: int, walled: bool, on_stage: OnStage) -> 
     x, t = (np.concatenate(part) for part in zip(*(level[-2:] for level in levels), strict=True))
     jumps, gain_rate = steepest[:-2] * plan.refinement, max(steepest[-1], 1e-300)
     found = (return_time, fastest, gain_at_the_edges(plan, climb), (x, t) if len(x) >= KEPT else None)
-    return climb, Terrain(depth, curvature, jumps, gain_rate, *found), too_steep, sampler.plan.cliff
+    seen = Terrain(depth, curvature, jumps, gain_rate, *found)
+    return _Explored(climb, seen, too_steep, sampler.plan.cliff, list(tops.values()))

@@ -74,7 +74,7 @@ def _unnamed(sampler: Sampler, climb: Climb, share: float) -> tuple[tuple[str, .
         return (note,), ()
     return (note,), (
         f"At this D the basin of {closest} is so shallow that many walkers come straight back, so log_rate depends on "
-        "where they are counted: here, a standard deviation from it.",
+        "where they are counted: here, a standard deviation or two from it.",
     )
 
 

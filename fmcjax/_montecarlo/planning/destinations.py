@@ -16,7 +16,9 @@ from fmcjax._support.precision import cast, working_dtype
 _SAMPLES = 64  # Of an attractor that is not a point.
 _FEWEST_CORES = 8  # Their number is rounded up, so that finding more seldom compiles anything.
 _FARTHEST = 30.0  # In the units of the metric, so that float32 keeps the digits of a squared distance.
-# A core reaches one standard deviation back towards home, within these shares of the way.
+# A core reaches so many standard deviations back towards home, within these shares of the way. It is a little wider
+# than on a grid, since walkers are looked for in it only once in a block.
+_BACK, _WIDTH = 1.75, 2.5  # The second is its squared radius over that of a typical state.
 _LEAST_SHARE, _MOST_SHARE = 0.05, 0.25
 _SHALLOW = 3.0  # A basin that ends within this many standard deviations does not hold a walker.
 
@@ -49,8 +51,8 @@ def make_cores(well: Well, others: Sequence[Attractor], bins: Sequence[int], pha
     centres, widths = (x - origin) / units, widths / units
     centres -= centres @ free.T @ free
     far = np.linalg.norm(centres, axis=1)
-    back = np.clip(np.linalg.norm(centres * widths, axis=1), _LEAST_SHARE * far**2, _MOST_SHARE * far**2)
-    radii = np.maximum(1.2 * np.sum(widths**2, axis=1), (back / (far + 1e-300)) ** 2)
+    back = np.clip(_BACK * np.linalg.norm(centres * widths, axis=1), _LEAST_SHARE * far**2, _MOST_SHARE * far**2)
+    radii = np.maximum(_WIDTH * np.sum(widths**2, axis=1), (back / (far + 1e-300)) ** 2)
     windows = np.full(len(x), np.inf)
     if period is not None:  # A sample stands for its orbit for as long as that stays in the core.
         speeds = np.linalg.norm(linearise(well.system, x, t).drift / units, axis=1)

@@ -1,7 +1,8 @@
 """A hidden axis for the levels, where the user's coordinates may not lead to the other attractors.
 
 A route can climb far while the coordinates hardly change, and levels drawn on them would never find it. So the levels
-also follow the greatest progress towards any neighbouring attractor. The result sums over that axis.
+also follow the greatest progress towards any neighbouring attractor, or else towards where a survey's walkers went, if
+hidden variables had to move with the binned one. The result sums over that axis.
 """
 
 from collections.abc import Sequence
@@ -17,11 +18,14 @@ from fmcjax._support.snapshot import Snapshot
 _MOST_AXES = 3  # With the phase, and the hidden one.
 _SIZES = (4, 16, 64)  # The directions are padded to one of these, so that other attractors seldom compile anything.
 _BEHIND = 0.9  # An attractor that is this far along the way to a nearer one is reached through it.
+_MOVED, _SHARE = 3.0, 0.35  # Hidden variables matter if they move so many widths, and this share of the whole way.
 _ALONG = 0.2  # The coordinates lead to an attractor if they leave out less than this of its direction.
 
 
-def choose_guide(well: Well, grid: Grid, attractors: Sequence[Attractor]) -> np.ndarray | None:
-    """Rows that give the progress from `(x, 1)`: 0 at home, and 1 at a neighbour."""
+def choose_guide(
+    well: Well, grid: Grid, attractors: Sequence[Attractor], summits: Sequence[np.ndarray] = ()
+) -> np.ndarray | None:
+    """Rows that give the progress from `(x, 1)`: 0 at home, and 1 at a neighbour or at one of the `summits`."""
     home, axes = well.attractor, len(grid.axes)
     if grid.coordinates is None or well.system.dim <= axes or axes + (well.system.period is not None) >= _MOST_AXES:
         return None
@@ -35,6 +39,13 @@ def choose_guide(well: Well, grid: Grid, attractors: Sequence[Attractor]) -> np.
         if np.linalg.norm(way) > max(float(size), 1) and np.all(near @ way < _BEHIND) and len(near) < _SIZES[-1]:
             near = np.vstack([near, way / (way @ way)])
     near = near[np.linalg.norm(near - near @ seen, axis=1) > _ALONG * np.linalg.norm(near, axis=1)] / units
+    if len(near) == 0 and len(summits) and binned_rows.any() and home.kind == "point":
+        tops = (np.array(summits) - origin) / units
+        tops -= tops @ free.T @ free
+        hidden = tops - tops @ seen
+        far = np.linalg.norm(hidden, axis=1, keepdims=True)
+        matters = np.any(far[:, 0] > np.maximum(_MOVED, _SHARE * np.linalg.norm(tops, axis=1)))
+        near = hidden / far**2 / units if matters else near
     if len(near) == 0:
         return None
     rows = np.column_stack([near, -near @ origin])

@@ -48,11 +48,10 @@ def gaussian_terrain(well: Well, grid: Grid, depth: float | None) -> Terrain:
     # An axis that the noise hardly spreads along has nothing to resolve.
     jumps = np.where(spread > narrowest, np.sqrt(2 * min(depth, _GAUSSIAN_DEPTH)) * grid.widths / spread, 0.0)
     jumps = jumps if well.system.period is None else np.append(jumps, 0.0)
-    # A binned variable may relax much faster than the whole.
-    diffusion = well.D * binned_diffusion(
-        well.system, grid, *well.samples, 1e-4 * well.D / (attractor.fastest_rate or 1)
-    )
-    rate = max(1 / attractor.relaxation_time, np.max(diffusion / (2 * spread**2) * (spread > narrowest)))
+    rate = 1 / attractor.relaxation_time
+    if grid.coordinates is None:  # A component may relax much faster than the whole.
+        diffusion = well.D * binned_diffusion(well.system, grid, *well.samples, 1.0)
+        rate = max(rate, np.max(diffusion / (2 * spread**2) * (spread > narrowest)))
     return Terrain(depth, depth * attractor.fastest_rate**2, jumps, _STEEPENING * depth * rate)
 
 

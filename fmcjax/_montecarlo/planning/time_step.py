@@ -19,7 +19,7 @@ _STEPS_ACROSS = 6.0  # The least distance between two walls, in kicks.
 _SCORED = 0.1  # The longest step for scores, in relaxation times.
 _LEAST_TICKS, _MOST_TICKS = 64, 2**21  # In a period. The clock must be exact in float32.
 _DRIVE_REFINEMENT = 16  # A drive with jumps may shorten the step by up to this factor.
-_WORTH_COMPILING = 2.5  # The saving for which a run gives up the scheme of its survey.
+_COMPILING, _LEAST_WORK = 0.3, 0.2  # What compiling another scheme costs, in runs whose steps have a work of 1.
 _MOST_TO_RELAX = 4e9  # The work of one relaxation time, unless max_steps allows more.
 
 
@@ -41,7 +41,8 @@ def choose_step(
     if settings.dt is None:
         longest = _longest_in_any_scheme(well, grid, terrain, settings, allowed)
         steps = [_longest(stepping, longest, allowed) for stepping in suited]
-        best = min(steps, key=lambda s: s.stepping.work / s.dt / _WORTH_COMPILING ** (s.stepping.name == compiled))
+        habit = 1 + _COMPILING / max(min(step.stepping.work for step in steps), _LEAST_WORK)
+        best = min(steps, key=lambda step: step.stepping.work / step.dt / habit ** (step.stepping.name == compiled))
     else:
         best = _for_a_given_step(suited, settings.dt, allowed)
     dt, bias = best.dt, 0.0

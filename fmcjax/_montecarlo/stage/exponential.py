@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from scipy.linalg import expm, matrix_balance
+from scipy.linalg import expm
 
 from fmcjax._montecarlo.stage.runge_kutta import combined, tamed
 from fmcjax._montecarlo.stage.scheme import Held, Scheme, product
 from fmcjax._montecarlo.stage.walkers import State
+from fmcjax._support.balancing import balance
 from fmcjax._support.types import AnyArray
 
 _NO_NOISE = 1e-10  # A variance this small, against the greatest, is rounding.
@@ -28,7 +29,7 @@ class Propagator(NamedTuple):
 
     @classmethod
     def of(cls, linear: np.ndarray, sigma: np.ndarray, h: float) -> "Propagator":
-        z, (units, _) = matrix_balance(linear * h, permute=False, separate=True)
+        z, units = balance(linear * h)
         dim, back, sigma = len(z), units[:, None] / units, sigma / units[:, None]
         blocks = np.eye(3 * dim, k=dim)
         blocks[:dim, :dim] = z
