@@ -1,7 +1,6 @@
 """A solution of Hamilton's equations that leaves the attractor."""
 
 import dataclasses
-import functools
 
 import jax
 import numpy as np
@@ -9,13 +8,9 @@ import numpy as np
 from fmcjax._support.checks import is_traced
 from fmcjax._support.types import AnyArray, Scalar
 
+_LEAVES = ("action", "t", "x", "momentum", "control", "converged")
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["action", "t", "x", "momentum", "control", "converged"],
-    meta_fields=[],
-    drop_fields=["messages"],
-)
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class OptimalPath:
     """The most probable way to make a large fluctuation. It is a pytree.
@@ -48,3 +43,11 @@ class OptimalPath:
         single = np.shape(self.action) == () and not is_traced(self) and hasattr(self.x, "shape")
         action = f"{float(self.action):.6g}" if single else self.action
         return f"OptimalPath(action={action}, x of shape {np.shape(self.x)}, converged={self.converged})"
+
+
+# The `drop_fields` of `register_dataclass` would say this, but does not work in JAX 0.7.
+jax.tree_util.register_pytree_with_keys(
+    OptimalPath,
+    lambda path: ([(jax.tree_util.GetAttrKey(name), getattr(path, name)) for name in _LEAVES], None),
+    lambda _, leaves: OptimalPath(**dict(zip(_LEAVES, leaves, strict=True))),
+)

@@ -45,7 +45,7 @@ def choose_guide(
         hidden = tops - tops @ seen
         far = np.linalg.norm(hidden, axis=1, keepdims=True)
         matters = np.any(far[:, 0] > np.maximum(_MOVED, _SHARE * np.linalg.norm(tops, axis=1)))
-        near = hidden / far**2 / units if matters else near
+        near = hidden / np.maximum(far, _MOVED) ** 2 / units if matters else near
     if len(near) == 0:
         return None
     rows = np.column_stack([near, -near @ origin])
