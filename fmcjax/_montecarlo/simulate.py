@@ -85,7 +85,7 @@ def simulate(
             or a lower `tolerance` carries on from it.
         devices: Spread the replicas over these, such as `jax.devices()`. By default they use every core of the CPU,
             or a GPU if there are enough walkers to fill it.
-        progress: Show a progress bar.
+        progress: Show a progress bar, with the time left and the error so far.
         level_gap: The step in Φ between levels; `2 * D` by default.
         levels: The paper's `(Φ_i, Φ_f)`, such as `(3 * D, 5 * D)`: each stage reinjects `Φ_i` above the last, and its
             piece is discarded below `Φ_f` and merged there by a shift. The paper's rules imply that example.

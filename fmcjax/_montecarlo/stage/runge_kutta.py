@@ -43,14 +43,8 @@ class RungeKutta(Scheme):
         slopes = [self._stored(self._flow(x, t))]
         for share, bowed in zip((0.5, 0.5, 1), (*_BOW, 0), strict=True):
             guess = combined((1, x), (share, slopes[-1]), (share, kick), (bowed, bow))
-            slopes.append(
-                self._stored(
-                    tamed(
-                        self._flow(held(guess if isinstance(x, tuple) else self._stored(guess)), t + share * dt),
-                        slopes[-1],
-                    )
-                )
-            )
+            guess = guess if isinstance(guess, tuple) else self._stored(guess)  # A stencil reads it several times.
+            slopes.append(self._stored(tamed(self._flow(held(guess), t + share * dt), slopes[-1])))
         return combined((1, x), (1, combined((1, kick), *zip((1 / 6, 1 / 3, 1 / 3, 1 / 6), slopes, strict=True))))
 
 
