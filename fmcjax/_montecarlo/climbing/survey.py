@@ -36,6 +36,7 @@ _ATTEMPTS = 10
 # No step is believed to gain more than this, so that one attempt never costs vastly more than the last.
 _MOST_GAIN = 200.0
 _MISLEADING = 0.3  # A survey whose step biased Φ by this share is repeated, like one that was too steep.
+_GUIDE_STEEPNESS = 1.5  # A guide by the summits is given up if it would shorten the steps by more than this.
 _STREAM = 0
 _PLAIN_DEPTH = 10.0  # How much deeper than its survey a run of plain Monte Carlo sees.
 
@@ -63,15 +64,22 @@ def survey(
     stream = ([attractor is well.attractor for attractor in attractors].index(True), _STREAM)
     guide = choose_guide(well, grid, attractors)
     terrain, steps = gaussian_terrain(well, guided(grid, guide), settings.depth), 0
-    coarser, stopped_at, walled, plan = terrain, -np.inf, False, None
+    coarser, stopped_at, walled, plan, unguided = terrain, -np.inf, False, None, None
     for attempt in range(_ATTEMPTS):
         plan = dataclasses.replace(make_plan(well, grid, attractors, named, terrain, rough, guide, plan), depth=depth)
         sampler = dataclasses.replace(Sampler.of(well, rough, plan, choose_layout(), stream), running=_REPLICAS)
         climb, seen, too_steep, cliff, tops = _explore(sampler, attempt, walled, on_stage)
         steps += climb.steps
         attractors = [*attractors, *climb.found]
-        news = (climb.found or (guide is None and not too_steep)) and attempt < _ATTEMPTS - 1
-        better = choose_guide(well, grid, attractors, tops if settings.margin == 0 else ()) if news else guide
+        tops = tops if guide is None and unguided is None and not (too_steep or settings.margin) else []
+        better = guide
+        if unguided and guide is not None and (too_steep or seen.gain_rate > _GUIDE_STEEPNESS * unguided.gain_rate):
+            better = choose_guide(well, grid, attractors)
+        elif (climb.found or tops) and attempt < _ATTEMPTS - 2:
+            better, unguided = (
+                choose_guide(well, grid, attractors, tops),
+                seen if tops and not climb.found else unguided,
+            )
         if not np.array_equal(better, guide):  # type: ignore[arg-type]
             guide, stopped_at, walled = better, -np.inf, False
             terrain = coarser = gaussian_terrain(well, guided(grid, guide), settings.depth)
