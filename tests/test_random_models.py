@@ -8,7 +8,7 @@ from sampling import ESCAPE_TIMES, simulate
 
 import fmcjax as fmc
 
-QUICK = ("kinked", "odd units")
+QUICK = ("stiff", "odd units")
 
 
 def test_both_references_give_the_double_well_its_known_rate():

@@ -64,10 +64,11 @@ def test_an_attractor_on_a_wall():
     assert_matches(result, known.cell_average(lambda x: np.log(np.expm1(10 * (1 - x))), grid), 8)
 
 
+@pytest.mark.slow
 def test_correlated_noise_is_reflected_along_its_own_direction():
     """With `b = −a ∇U`, only reflection along `a n` leaves the density `exp(−U / D)`."""
     a, slope = np.array([[1, 0.6], [0.6, 1]]), np.array([1, 0.7])
     model = fmc.Model(lambda x, t, _: -a @ slope, [0.1, 0.1], noise=np.linalg.cholesky(a), bounds=[(0, None)] * 2)
     grid = fmc.Grid([(0, 1.5, 15), (0, 2, 15)])
-    result = simulate(model, grid, 0.1, phi_max=0.6, effort=1e6)
+    result = simulate(model, grid, 0.1, phi_max=0.6, effort=4e6)
     assert_matches(result, known.cell_average(lambda x, y: -(x + 0.7 * y) / 0.1, grid), 6, most=0.03)

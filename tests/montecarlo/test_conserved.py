@@ -17,11 +17,12 @@ def log_passage_rate(log_density, diffusion, behind, start, end):
     return -np.log(integrate.trapezoid(mass / (diffusion(x) * density) * ((x - start) * (end - start) > 0), x))
 
 
-def test_a_spin_switches_and_stays_on_its_sphere():
+@pytest.mark.parametrize("paths", [None, pytest.param(16, marks=pytest.mark.slow)])
+def test_a_spin_switches_and_stays_on_its_sphere(paths):
     grid = fmc.Grid([(-0.6, 1, 80)], coordinates=lambda m: m[2])
-    result = simulate(fmc.models.spin(), grid, 0.04, effort=5e5, paths=16)
+    result = simulate(fmc.models.spin(), grid, 0.04, effort=5e5, paths=paths)
     assert_rate(result, log_passage_rate(lambda z: z**2 / 0.08, lambda z: 0.02 * (1 - z**2), 1, 0.95, -0.6))
-    assert np.nanmax(np.abs(np.linalg.norm(result.paths.x, axis=-1) - 1)) < 1e-3
+    assert paths is None or np.nanmax(np.abs(np.linalg.norm(result.paths.x, axis=-1) - 1)) < 1e-3
 
 
 @pytest.mark.slow
