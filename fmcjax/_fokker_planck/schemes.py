@@ -34,7 +34,9 @@ def schemes(problem: Problem) -> list[Scheme]:
         return [implicit]
     if split and model.dim == 2 and problem.radians > _MANY_RADIANS and not _is_stiff(problem):
         return split
-    first = _is_stiff(problem) or any(end.singular for end in ends) or (model.dim == 1 and not _is_deep(problem))
+    # Under rotation the split steps' levels can agree by chance, on a rate that is off by up to 0.1.
+    diffuses = model.dim == 1 or bool(problem.strength.all())
+    first = _is_stiff(problem) or any(end.singular for end in ends) or (diffuses and not _is_deep(problem))
     return [implicit, *split] if first else [*split, implicit]
 
 
@@ -49,7 +51,7 @@ def _splits(problem: Problem, end: End) -> bool:
 
 
 def _is_deep(problem: Problem) -> bool:
-    """Whether the density may fall further than the volumes can follow it under a drive."""
+    """Whether the density may fall further than the volumes can follow it."""
     return bool(np.any(problem.domain.high - problem.domain.low > _DEEP * problem.length))
 
 
