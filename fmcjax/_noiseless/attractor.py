@@ -55,6 +55,10 @@ class Attractor:
         """The states `x`, moved along the free phases to beside `self.x[0]`."""
         return x - (x - self.x[0]) @ np.linalg.pinv(self.free) @ self.free if len(self.free) else x
 
+    def free_basis(self, units: np.ndarray) -> np.ndarray:
+        """The free phases as orthonormal rows, with each component measured in these units."""
+        return np.linalg.qr((self.free.reshape(-1, len(units)) / units).T)[0].T
+
     def __str__(self) -> str:
         place = "(" + ", ".join(f"{value:.6g}" for value in self.x[0, :4]) + (", ...)" if self.x.shape[1] > 4 else ")")
         return f"the fixed point {place}" if self.kind == "point" else f"the attractor through {place}"

@@ -47,7 +47,7 @@ def make_cores(well: Well, others: Sequence[Attractor], bins: Sequence[int], pha
     widths, origin = np.sqrt(well.D) * np.array([each.spread for each in others])[owner], home.x.mean(axis=0)
     units = np.max([well.width, widths.max(axis=0), np.abs(x - origin).max(axis=0) / _FARTHEST], axis=0)
     units = np.where(units > 0, units, np.inf)
-    free = np.linalg.qr((home.free.reshape(-1, len(units)) / units).T)[0].T
+    free = home.free_basis(units)
     centres, widths = (x - origin) / units, widths / units
     centres -= centres @ free.T @ free
     far = np.linalg.norm(centres, axis=1)

@@ -30,7 +30,7 @@ def choose_guide(
     if grid.coordinates is None or well.system.dim <= axes or axes + (well.system.period is not None) >= _MOST_AXES:
         return None
     units, origin = np.where(well.width > 0, well.width, well.width.max()), home.x.mean(axis=0)
-    free = np.linalg.qr((home.free.reshape(-1, len(units)) / units).T)[0].T
+    free = home.free_basis(units)
     binned_rows = well.normals(grid)[:, :-1] * units
     seen = np.linalg.pinv(binned_rows) @ binned_rows
     ways = [(other.x.mean(axis=0) - origin) / units for other in attractors]
