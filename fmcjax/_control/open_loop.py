@@ -16,6 +16,7 @@ from fmcjax._least_action.extremal import Extremal
 from fmcjax._least_action.origin import Origin
 from fmcjax._least_action.request import described
 from fmcjax._least_action.scheme import BATCH, Path
+from fmcjax._results.record import Record
 from fmcjax._support.checks import warn
 from fmcjax._support.types import AnyArray
 
@@ -30,10 +31,10 @@ _DENSER = 4  # Than the mesh of the path, since a force is interpolated only lin
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Control:
+class Control(Record, kind="control"):
     """A force `u(t)` for `ẋ = b + σ u`, linear between its times and zero outside them. Call it with a time.
 
-    The arrays are NumPy's, in float64: a path that lingers near a saddle magnifies any rounding.
+    The arrays are NumPy's, in float64: a path that lingers near a saddle magnifies any rounding. It has `save`.
 
     Attributes:
         t: The times, shape `(n,)`, on the clock of any drive.
@@ -48,6 +49,8 @@ class Control:
     >>> print(f"{force(0.0)[0]:.3f} {force(1.0)[0]:.3f}")
     0.750 0.000
     """
+
+    _on_host = True
 
     t: np.ndarray
     u: np.ndarray

@@ -86,7 +86,15 @@ def write_archive(path: PathLike, kind: str, contents: dict[str, Any]) -> None:
 
 
 def read_archive(path: PathLike, kind: str) -> dict[str, Any]:
-    """What `write_archive` was given, with NumPy arrays for arrays of any library."""
+    """The contents of a file that must be of this `kind`."""
+    found, contents = open_archive(path)
+    if found != kind:
+        raise ValueError(f"{path} holds a {found}, not a {kind}. Open a result with fmcjax.load.")
+    return contents
+
+
+def open_archive(path: PathLike) -> tuple[str, dict[str, Any]]:
+    """The kind and the contents that `write_archive` was given, with NumPy arrays for arrays of any library."""
     with _resolved(path).open("rb") as file:
         start = file.read(2)
         if not b"PK".startswith(start):
@@ -103,11 +111,24 @@ def read_archive(path: PathLike, kind: str) -> dict[str, Any]:
                 f"{path} has format version {version}, from fmcjax {writer.get('fmcjax')}, and this release reads up "
                 f"to version {FORMAT_VERSION}. Upgrade fmcjax."
             )
-        if found != kind:
-            remedy = "Open it with fmcjax.load." if found == "landscape" else "Resume it with simulate(checkpoint=...)."
-            raise ValueError(f"{path} holds a {found}, not a {kind}. {remedy}")
         with _reporting_damage(path):
-            return _decode(manifest["contents"], arrays)
+            return str(found), _decode(manifest["contents"], arrays)
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types that an archive holds. An odd setting is no reason to lose a result, so it becomes text."""
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return jax.random.key_data(value)
+    if value is None or isinstance(value, int | float | str | np.ndarray | np.generic | jax.Array):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(plain, value))
+    if jax.tree_util.all_leaves([value]):
+        return getattr(value, "__name__", str(value))
+    children = jax.tree.leaves_with_path(value, is_leaf=lambda node: node is not value)
+    return {jax.tree_util.keystr(place, simple=True): plain(child) for place, child in children}
 
 
 def library_versions() -> dict[str, str]:

@@ -2,18 +2,16 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 
+from fmcjax._results.record import Record
 from fmcjax._support.checks import is_traced
 from fmcjax._support.types import AnyArray, Scalar
 
-_LEAVES = ("action", "t", "x", "momentum", "control", "converged")
-
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class OptimalPath:
-    """The most probable way to make a large fluctuation. It is a pytree.
+class OptimalPath(Record, kind="optimal path"):
+    """The most probable way to make a large fluctuation. It is a pytree, and has `save`.
 
     Attributes:
         action: `S = ¼ ∫ u² dt`, which is Φ at the end of the path for D → 0. Several other packages report `2 S`.
@@ -43,11 +41,3 @@ class OptimalPath:
         single = np.shape(self.action) == () and not is_traced(self) and hasattr(self.x, "shape")
         action = f"{float(self.action):.6g}" if single else self.action
         return f"OptimalPath(action={action}, x of shape {np.shape(self.x)}, converged={self.converged})"
-
-
-# The `drop_fields` of `register_dataclass` would say this, but does not work in JAX 0.7.
-jax.tree_util.register_pytree_with_keys(
-    OptimalPath,
-    lambda path: ([(jax.tree_util.GetAttrKey(name), getattr(path, name)) for name in _LEAVES], None),
-    lambda _, leaves: OptimalPath(**dict(zip(_LEAVES, leaves, strict=True))),
-)

@@ -9,6 +9,7 @@ from fmcjax._problem.consistency import check_variables
 from fmcjax._problem.evaluation import at_each, binned
 from fmcjax._problem.functions import checked_snapshot
 from fmcjax._problem.grid import Grid
+from fmcjax._results.record import Record
 from fmcjax._results.ridge import follow_mode
 from fmcjax._support.precision import on_device
 from fmcjax._support.types import AnyArray, UserFunction
@@ -25,7 +26,7 @@ class MeanNoise(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PathEnsemble:
+class PathEnsemble(Record, kind="path ensemble"):
     """Weighted trajectories from the attractor to a target, on one axis of time.
 
     Attributes:

@@ -1,27 +1,27 @@
-"""Landscapes to and from files. `docs/file-format.md` describes what is written."""
+"""Results to and from files. `docs/file-format.md` describes what is written."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from fmcjax._problem.grid import Grid, SavedCoordinates, coordinates_name
-from fmcjax._results.archive import PathLike, read_archive, write_archive
+from fmcjax._results.archive import PathLike, open_archive, plain, write_archive
 from fmcjax._results.landscape import Landscape, Pieces
 from fmcjax._results.paths import PathEnsemble
+from fmcjax._results.record import KIND, KINDS, Record
 from fmcjax._support.precision import on_device
 
 
 def save(result: Landscape, path: PathLike) -> None:
     contents = {**vars(result), "paths": None if result.paths is None else vars(result.paths)}
     contents["grid"] = {**vars(result.grid), "coordinates": coordinates_name(result.grid)}
-    write_archive(path, "landscape", _plain(contents))
+    write_archive(path, "landscape", plain(contents))
 
 
-def load(path: PathLike) -> Landscape:
-    """Read what `Landscape.save` wrote. It needs none of the code that made the result, and runs none.
+def load(path: PathLike) -> Any:
+    """Read what the `save` of any result wrote. It needs none of the code that made the result, and runs none.
 
     Arrays keep their precision: while JAX has 64-bit types switched off, 64-bit arrays come back as NumPy arrays.
     Of a grid's `coordinates` only the name is kept, which is enough to compare, section and plot. Where `params` was
@@ -34,38 +34,42 @@ def load(path: PathLike) -> Landscape:
     ...     fmc.load(f"{folder}/flat.npz").grid
     Grid([(0, 1, 2)])
     """
-    contents = read_archive(path, "landscape")
+    kind, contents = open_archive(path)
+    if kind != "landscape" and kind not in KINDS:
+        remedy = "Resume it with checkpoint=... in the call that wrote it" if kind == "checkpoint" else "Upgrade fmcjax"
+        raise ValueError(f"{path} holds a {kind}, not a result that this release knows. {remedy}.")
     try:
-        return _landscape(contents)
+        return _landscape(contents) if kind == "landscape" else _record(KINDS[kind], contents)
     except (LookupError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} does not hold a whole landscape ({error!r}). Copy or compute it again.") from error
+        raise ValueError(f"{path} does not hold a whole {kind} ({error!r}). Copy or compute it again.") from error
+
+
+def _record(kind: type[Record], contents: dict[str, Any]) -> Record:
+    def restored(value: Any) -> Any:
+        if isinstance(value, dict):
+            return _record(KINDS[value[KIND]], value)
+        return value if kind._on_host else _placed(value)
+
+    fields = _known(kind, contents)
+    return kind(**jax.tree.map(restored, fields, is_leaf=lambda value: isinstance(value, dict) and KIND in value))
 
 
 def _landscape(contents: dict[str, Any]) -> Landscape:
     grid, settings = contents.pop("grid"), contents.pop("settings")
     if grid["coordinates"] is not None:
         grid["coordinates"] = SavedCoordinates(grid["coordinates"])
-    fields = jax.tree.map(lambda leaf: on_device(leaf) if isinstance(leaf, np.ndarray) else leaf, contents)
+    fields = jax.tree.map(_placed, contents)
     if fields["pieces"] is not None:
         fields["pieces"] = Pieces(**fields["pieces"])
     if fields["paths"] is not None:
         fields["paths"] = PathEnsemble(**fields["paths"])
-    # A later release may add a field without changing the meaning of the others.
-    known = {field.name: fields[field.name] for field in dataclasses.fields(Landscape) if field.name in fields}
-    return Landscape(grid=Grid(**grid), settings=settings, **known)
+    return Landscape(grid=Grid(**grid), settings=settings, **_known(Landscape, fields))
 
 
-def _plain(value: Any) -> Any:
-    """`value` in the types that an archive holds. An odd setting is no reason to lose a result, so it becomes text."""
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return jax.random.key_data(value)
-    if value is None or isinstance(value, int | float | str | np.ndarray | np.generic | jax.Array):
-        return value
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(map(_plain, value))
-    if jax.tree_util.all_leaves([value]):
-        return getattr(value, "__name__", str(value))
-    children = jax.tree.leaves_with_path(value, is_leaf=lambda node: node is not value)
-    return {jax.tree_util.keystr(place, simple=True): _plain(child) for place, child in children}
+def _known(kind: type, contents: dict[str, Any]) -> dict[str, Any]:
+    """A later release may add a field without changing the meaning of the others."""
+    return {field.name: contents[field.name] for field in dataclasses.fields(kind) if field.name in contents}
+
+
+def _placed(leaf: Any) -> Any:
+    return on_device(leaf) if isinstance(leaf, np.ndarray) else leaf
