@@ -17,9 +17,9 @@ def optimal_path(
     the integral is a sum. `S` is Φ at `end` for D → 0, or the barrier. The search starts from many guesses and keeps
     the least minimum, so the action of a converged path is always an upper bound on Φ.
 
-    `jax.grad`, `jit` and `vmap` go through `action`, with respect to `end`, `t_end` and whatever built the model.
-    Differentiating any other attribute, differentiating twice, or using forward mode raises a `TypeError`. Under
-    `jit` and `vmap` the path is resampled to 2048 times, and a model with no answer gives NaN and a warning.
+    `jax.grad`, `jvp`, `jit` and `vmap` go through `action`, with respect to `end`, `t_end` and whatever built the
+    model. The gradient of any other attribute is a `TypeError`, and its tangent NaN. Under `jit` and `vmap` the path is
+    resampled to 2048 times, and a model with no answer gives NaN and a warning.
 
     Args:
         model: A `Model` or a `Map`, whose `start` names one attractor.

@@ -17,6 +17,7 @@ from fmcjax._support.precision import cast
 from fmcjax._support.types import AnyArray, Numbers, Params, Scalar, UserFunction
 
 Noise = Numbers | UserFunction | None
+_SHOWN = {"_sigma": "noise"}  # What the paths of leaves, and so messages, call them.
 
 
 class System:
@@ -117,7 +118,9 @@ class System:
 
     def _flatten(self) -> tuple[list[tuple[object, Params]], tuple[object, ...]]:
         values = {name: getattr(self, name) for name in self._leaves} | {"params": packed(self.params)}
-        leaves: list[tuple[object, Params]] = [(jax.tree_util.GetAttrKey(name), v) for name, v in values.items()]
+        leaves: list[tuple[object, Params]] = [
+            (jax.tree_util.GetAttrKey(_SHOWN.get(name, name)), value) for name, value in values.items()
+        ]
         return leaves, tuple(getattr(self, name) for name in self._static)
 
     @classmethod

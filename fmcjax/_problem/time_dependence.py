@@ -14,7 +14,6 @@ from fmcjax._problem.evaluation import in_batches, quick_jit
 from fmcjax._problem.model import System
 from fmcjax._support import jaxprs
 from fmcjax._support.checks import is_traced
-from fmcjax._support.precision import float64_on_host
 from fmcjax._support.snapshot import Snapshot
 
 Signal = Callable[[np.ndarray], np.ndarray]
@@ -29,15 +28,9 @@ def check_time(system: System, x: np.ndarray) -> None:
     """Raise an error unless the drift and the noise at the states `x` are constant in time, or have the period."""
     x = x[:: max(1, min(system.dim // 16, 16))]
     for name, function in (("drift", system._function), ("noise", system._noise_function)):
-        if function is None:
+        if not isinstance(function, Snapshot) or not jaxprs.reads(function.program, slice(1, 2)):
             continue
-        with float64_on_host():  # `optimal_path` may have wrapped the snapshot.
-            program = (
-                function if isinstance(function, Snapshot) else Snapshot(function, x[0], 0.0, system.params)
-            ).program
-        if not jaxprs.reads(program, slice(1, 2)):
-            continue
-        signal, marked = functools.partial(_signal, name, system._bare(), x), _marked_times(system, program)
+        signal, marked = functools.partial(_signal, name, system._bare(), x), _marked_times(system, function.program)
         if system.period is None:
             _check_constant(name, signal, marked)
         else:

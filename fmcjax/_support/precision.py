@@ -1,6 +1,7 @@
 """Float64 where it is needed, without touching the caller's configuration."""
 
 import contextlib
+import contextvars
 from collections.abc import Iterator
 
 import jax
@@ -13,6 +14,8 @@ from jax.typing import DTypeLike
 from fmcjax._support.callbacks import refusing_callbacks
 from fmcjax._support.types import AnyArray, Scalar, Tree, UserFunction
 
+_CHOSEN_HOST: contextvars.ContextVar[jax.Device | None] = contextvars.ContextVar("host", default=None)
+
 
 def x64(enabled: bool) -> contextlib.AbstractContextManager[object]:
     """Switch 64-bit types on or off in this thread. The switch moved between JAX 0.7 and 0.8."""
@@ -22,8 +25,19 @@ def x64(enabled: bool) -> contextlib.AbstractContextManager[object]:
 @contextlib.contextmanager
 def float64_on_host() -> Iterator[None]:
     """Compute in float64 on the CPU, since a TPU has no float64. Without a CPU back end, a GPU does."""
-    with x64(True), jax.default_device(_host()), refusing_callbacks():
+    with x64(True), jax.default_device(_CHOSEN_HOST.get() or _host()), refusing_callbacks():
         yield
+
+
+@contextlib.contextmanager
+def as_host(device: jax.Device) -> Iterator[None]:
+    """Send all of this thread's programs to `device`, those of `float64_on_host` too."""
+    token = _CHOSEN_HOST.set(device)
+    try:
+        with jax.default_device(device):
+            yield
+    finally:
+        _CHOSEN_HOST.reset(token)
 
 
 def _host() -> jax.Device:

@@ -1,8 +1,8 @@
 """A user's function as it is at one moment."""
 
 import functools
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,14 @@ import numpy as np
 from jax import Array
 
 from fmcjax._support import jaxprs
+from fmcjax._support.checks import is_traced
 from fmcjax._support.precision import working_dtype
 from fmcjax._support.tracing import abstract, trace
 from fmcjax._support.types import UserFunction
+
+
+class _Hole(NamedTuple):
+    place: int
 
 
 class Snapshot:
@@ -38,6 +43,26 @@ class Snapshot:
             program, leaves = trace(lambda: self._function(*arguments))[working_dtype()], []
         values = [jnp.asarray(leaf, aval.dtype) for leaf, aval in zip(leaves, program.in_avals, strict=True)]
         return jnp.asarray(jax.core.eval_jaxpr(program.jaxpr, program.consts, *values)[0])
+
+    @property
+    def traced(self) -> dict[int, Array]:
+        """The traced values that the function closes over, by their `id`."""
+        return {id(value): value for each in self._programs.values() for value in each.consts if is_traced(value)}
+
+    def opened(self, order: Sequence[int]) -> UserFunction:
+        """The function `(values, *arguments)`, which has `values` in place of the traced ones with the ids `order`."""
+        programs = {
+            dtype: (each.jaxpr, [_Hole(order.index(id(c))) if is_traced(c) else c for c in each.consts])
+            for dtype, each in self._programs.items()
+        }
+
+        def function(values: Sequence[Array], *arguments: object) -> Array:
+            jaxpr, consts = programs.get(working_dtype(), programs[np.dtype(np.float64)])
+            inputs = [values[c.place] if isinstance(c, _Hole) else c for c in consts] + jax.tree.leaves(arguments)
+            typed = [jnp.asarray(v, x.aval.dtype) for v, x in zip(inputs, jaxpr.constvars + jaxpr.invars, strict=True)]
+            return jax.core.eval_jaxpr(jaxpr, typed[: len(consts)], *typed[len(consts) :])[0]
+
+        return function
 
     def __reduce__(self) -> tuple[UserFunction, tuple[object, ...]]:
         """A trace cannot be pickled, so the copy takes its own."""

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import fmcjax as fmc
-from fmcjax._least_action import rewrap
+from fmcjax._support.host import primitive
 from fmcjax._support.precision import x64
 
 models = fmc.models
@@ -138,12 +138,15 @@ def test_the_path_can_be_carried_beside_the_gradient():
     assert (slope, path.x[-1, 0]) == pytest.approx((-0.5, -0.5), rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("transform", "message"),
-    [(jax.hessian, "first derivatives only"), (lambda f: jax.grad(jax.grad(f)), "first"), (jax.jacfwd, "forward-mode")],
-)
-def test_other_derivatives_are_refused(transform, message):
-    with pytest.raises(TypeError, match=message):
+def test_forward_mode():
+    _, change = jax.jvp(well_path, (0.0,), (2.0,))
+    assert change.action == pytest.approx(-1.0, rel=1e-4)
+    assert np.isnan(change.x).all()
+
+
+@pytest.mark.parametrize("transform", [jax.hessian, lambda f: jax.grad(jax.grad(f))])
+def test_second_derivatives_are_refused(transform):
+    with pytest.raises(TypeError, match="first derivatives only"):
         transform(lambda tilt: well_path(tilt).action)(0.0)
 
 
@@ -173,9 +176,9 @@ def test_new_values_compile_nothing(wrap, caplog):
 
 def test_a_change_in_jaxlib_breaks_only_jit(monkeypatch):
     monkeypatch.setitem(sys.modules, "jaxlib.xla_client", None)
-    monkeypatch.setattr(rewrap, "private_device", rewrap.private_device.__wrapped__)
+    monkeypatch.setattr(primitive, "private_device", primitive.private_device.__wrapped__)
     assert jax.grad(lambda tilt: well_path(tilt).action)(0.0) == pytest.approx(-0.5, rel=1e-4)
-    with pytest.raises(RuntimeError, match="Call it outside them"):
+    with pytest.raises(RuntimeError, match="Call it outside jit"):
         jax.jit(lambda tilt: well_path(tilt).action)(0.0)
 
 
