@@ -8,30 +8,16 @@ import sys
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from measure import describe_machine, header, peak_megabytes, row, timed
 
 # isort: split
 from fokker_planck.test_escape import fitzhugh_nagumo
-from least_action.test_collocation import lorenz
+from hard_models import LORENZ, TWISTED_VALLEY, ring
 from rays.test_stiff import mueller_brown
 
 import fmcjax as fmc
 
-
-def ring(x, t, _):
-    return x - x**3 + 0.1 * (jnp.roll(x, 1) - 2 * x + jnp.roll(x, -1))
-
-
-def twisted_valley(x, t, _):
-    def potential(y):
-        s = y[0] ** 2 - 1
-        return s**2 / 4 + jnp.sum((y[1:] - s / (2 * np.arange(1, 10))) ** 2) / 2
-
-    return -(np.eye(10) + np.eye(10, k=1) - np.eye(10, k=-1)) @ jax.grad(potential)(x)
-
-
-VALLEY, WEAK = fmc.Model(twisted_valley, -np.eye(10)[0]), fmc.models.inertial_duffing(0.02)
+WEAK = fmc.models.inertial_duffing(0.02)
 WEAK_GRID = fmc.Grid([(-1.7, 1.7, 68), (-1.1, 1.1, 44)])
 
 
@@ -63,19 +49,19 @@ CASES = {
         "−16.21 (EK)",
     ),
     "Rate: twisted valley, on x₀, D = 0.0125": (
-        lambda: sampled(VALLEY, fmc.Grid([(-1.7, 0.6, 92)], coordinates=lambda x: x[0]), 0.0125),
+        lambda: sampled(TWISTED_VALLEY, fmc.Grid([(-1.7, 0.6, 92)], coordinates=lambda x: x[0]), 0.0125),
         "−21.18 (EK)",
     ),
     "Rate: ring of 8, on the mean, D = 0.04": (
-        lambda: sampled(fmc.Model(ring, -np.ones(8)), fmc.Grid([(-1.5, 0.85, 94)], coordinates=jnp.mean), 0.04),
+        lambda: sampled(ring(), fmc.Grid([(-1.5, 0.85, 94)], coordinates=jnp.mean), 0.04),
         "−8.4 to −8.75",
     ),
     "Rate: friction 0.02, D = 0.02 / 60": (lambda: sampled(WEAK, WEAK_GRID, 0.02 / 60), "−17.35 (Mel'nikov)"),
     "Action: Allen–Cahn, 64 sites": (lambda: least_action(fmc.models.allen_cahn(64)), "0.932875"),
     "Action: Allen–Cahn, 256 sites": (lambda: least_action(fmc.models.allen_cahn(256)), "0.932974"),
-    "Action: twisted valley": (lambda: least_action(VALLEY), "0.25"),
+    "Action: twisted valley": (lambda: least_action(TWISTED_VALLEY), "0.25"),
     "Action: friction 0.02": (lambda: least_action(WEAK), "0.005"),
-    "Action: Lorenz, ρ = 20": (lambda: least_action(fmc.Model(lorenz, [7.1, 7.1, 19.0], 20.0)), ""),
+    "Action: Lorenz, ρ = 20": (lambda: least_action(LORENZ), ""),
     "Rays: Müller–Brown": (rays, "106.035"),
     "Grid solver: stiff FitzHugh–Nagumo, D = 0.003": (
         lambda: on_a_grid(

@@ -25,8 +25,8 @@ def as_they_are(system: Tree, grid: Any) -> tuple[Tree, Any]:
     return system._now(), grid
 
 
-def check_problem(solver: str, system: object, grid: Grid | None) -> None:
-    """Raise an error that names the cause, if the two cannot work. `grid` may be `None`."""
+def check_problem(solver: str, system: object, grid: Grid | None, any_drive: bool = False) -> None:
+    """Raise an error that names the cause, if the two cannot work. With `any_drive`, time needs no period."""
     if not isinstance(system, System):
         raise TypeError(f"{solver} needs a Model or a Map first, got {system!r}. Wrap a drift in Model(drift, start).")
     if is_traced(system):
@@ -43,7 +43,8 @@ def check_problem(solver: str, system: object, grid: Grid | None) -> None:
     if system.bounds is not None:
         _check_walls(system, system.bounds, x, turns(system.dim, grid))
     if not isinstance(system, Map):
-        check_time(system, x)
+        if not any_drive:
+            check_time(system, x)
         _check_wrapping(system, x, turns(system.dim, grid))
 
 

@@ -42,7 +42,7 @@ def _check_constant(name: str, signal: Signal, marked: np.ndarray) -> None:
     for time in t[(np.abs(signal(t)) > _ROUNDING).any(axis=1)][:1]:
         raise ValueError(
             f"{name} depends on time, as at t = {time:.4g}, but the model has no period. Give Model(period=...): only "
-            "periodic drives have a landscape."
+            "periodic drives have a landscape or a rate. For a pulse or a ramp, use first_passage."
         )
 
 
@@ -65,7 +65,7 @@ def _check_periodic(name: str, signal: Signal, marked: np.ndarray, period: float
     for time in t[strange.any(axis=1)][:1]:
         raise ValueError(
             f"{name} does not repeat after period={period:.7g}, as at t = {time:.4g}. Give the drive's own period: "
-            "2π / ω for cos(ω t). A drive without one has no landscape."
+            "2π / ω for cos(ω t). A drive without one has no landscape or rate: use first_passage."
         )
 
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import known
 import numpy as np
 import pytest
+from hard_models import THREE_HOLES
 from sampling import ESCAPE_TIMES, WELL, assert_matches, assert_rate, rms, simulate
 
 import fmcjax as fmc
@@ -12,16 +13,10 @@ import fmcjax as fmc
 NEURON = fmc.Model(lambda v, t, _: (-58 - v + 2 * jnp.exp((v + 50) / 2)) / 10, [-65.0])
 
 
-def three_holes(state):
-    x, y = state
-    wells = 3 * jnp.exp(-(x**2) - (y - 5 / 3) ** 2) + 5 * jnp.sum(jnp.exp(-((x + jnp.array([1, -1])) ** 2) - y**2))
-    return 3 * jnp.exp(-(x**2) - (y - 1 / 3) ** 2) - wells + 0.2 * (x**4 + (y - 1 / 3) ** 4)
-
-
 @pytest.mark.filterwarnings("ignore:.*so shallow")
 def test_a_route_that_the_coordinate_does_not_follow():
     """Four fifths of the escapes climb in y. Levels on x alone give −16.5, and arrivals judged by x give −13.7."""
-    model = fmc.Model(lambda x, t, _: -jax.grad(three_holes)(x), [-1.0, 0.0])
+    model = THREE_HOLES
     result = simulate(model, fmc.Grid([(-2.2, 2.2, 88)], coordinates=lambda x: x[0]), 0.15, effort=2e6)
     assert result.converged
     assert abs(result.log_rate + 15.011) < 0.05 + 3 * result.log_rate_stderr < 0.2
