@@ -144,7 +144,7 @@ def _aimed(origin: Origin, control: Control, found: Extremal) -> tuple[Control, 
             break
         weights = np.zeros_like(x)
         weights[-1] = offset / lengths / miss
-        by_step = scheme.pull_back(origin.system, x, control.t, _forces(origin, control, ones), weights)[:, 0]
+        by_step = scheme.pull_back(origin.system, x, control.t, _forces(origin, control, ones), weights)[1][:, 0]
         (gradient,) = jax.linear_transpose(lambda u: scheme.coefficients(origin.system, u), control.u)(by_step)
         update, state = optimiser.update(gradient, state, value=miss)
         control = dataclasses.replace(control, u=control.u + np.asarray(update))

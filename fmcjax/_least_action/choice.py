@@ -19,7 +19,7 @@ _TOO_MANY = 32  # ... and beyond this too slow for a second opinion.
 
 def best_path(origin: Origin, end: np.ndarray | None, t_end: float | None) -> Found:
     """The best path to `end`, or out of the basin, that is found."""
-    if not _suits_collocation(origin):
+    if not suits_collocation(origin):
         return least_action(origin, end, t_end)
     last_resort = origin.is_too_stiff or origin.system.dim > _TOO_MANY
     route = least_route(origin, end, last_resort)
@@ -37,7 +37,7 @@ def best_path(origin: Origin, end: np.ndarray | None, t_end: float | None) -> Fo
     return route
 
 
-def _suits_collocation(origin: Origin) -> bool:
+def suits_collocation(origin: Origin) -> bool:
     attractor = origin.attractor
     if origin.is_map or origin.period or attractor.kind != "point" or origin.conserved or origin.family:
         return False

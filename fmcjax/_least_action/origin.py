@@ -8,34 +8,32 @@ from scipy.spatial import KDTree
 
 from fmcjax._least_action import scheme
 from fmcjax._least_action.family import Family
+from fmcjax._least_action.scales import MOST_WORK, Scales
 from fmcjax._least_action.scheme import Path
 from fmcjax._noiseless import flow
 from fmcjax._noiseless.attractor import SAMPLES, find_attractor
 from fmcjax._problem import evaluation
 from fmcjax._problem.evaluation import linearise
 from fmcjax._problem.model import Map, System
-from fmcjax._support.late_progress import LateProgress
 
 # A step's length times the fastest rate: what a coarse mesh aims for, and the most it may reach.
 _STEP = 0.5
 COARSEST = 1.3
-_MOST_WORK = 1e9
 
 
-class Origin:
+class Origin(Scales):
     """A system in float64, with the attractor of its `start`."""
 
-    def __init__(self, system: System, progress: bool = False) -> None:
-        self.progress = LateProgress(progress, "searching for the least action")
+    def __init__(self, system: System, progress: bool = False, most_work: float = MOST_WORK) -> None:
+        super().__init__(progress, most_work)
         attractor = find_attractor(system, np.reshape(system.start, -1))
         self.system = system._bare()
-        self.smooth = flow.without_walls(self.system)  # For Newton's method, which needs derivatives.
+        self.smooth = flow.without_walls(self.system)
         self.attractor, self.relaxation_time = attractor, attractor.relaxation_time
         self.is_map, self.is_chaotic = isinstance(system, Map), attractor.kind == "irregular"
         self.period = None if system.period is None else float(system.period)
         self.may_be_chaotic = self.is_map or system.dim + (self.period is not None) > 2
         self.reach = np.inf  # A state that strays further than this counts as gone, even if it would return.
-        self._spent = [0.0]  # Shared with copies.
         self.lap = attractor.period or 0.0
         self.channels = scheme.channels(system)
         self.width = self.channels * (1 if self.is_map else 2)  # Of a row of `Path.u`.
@@ -54,16 +52,6 @@ class Origin:
         # An action this small is lost in the error of the attractor itself.
         blur = 1e-4 * np.ptp(attractor.x, axis=0) + 1e-10 * np.abs(attractor.x[0])
         self.negligible_action = max(float(np.sum((blur / self.unit) ** 2)), 1e-100)
-
-    def spend(self, work: float) -> None:
-        """Count a sweep of shooting, in units of about a microsecond, and give up when they have been too many."""
-        self.progress.update()
-        self._spent[0] += work
-        if self._spent[0] > _MOST_WORK:
-            raise ValueError(
-                f"The search for a path from {self.attractor} was given up: the model has too many components for time "
-                "scales that lie so far apart. Eliminate the fast variables, or use simulate."
-            )
 
     def within(self, reach: float) -> "Origin":
         other = copy.copy(self)
@@ -102,10 +90,9 @@ class Origin:
         return lags * self.lap
 
     def norm(self, offset: np.ndarray) -> np.ndarray:
-        """The length of an offset in standard deviations for D = 1. Its square is an action."""
         if self.family and not self.family.is_curved:
             offset = self.family.offset(self.attractor.x[0] + offset)
-        return np.linalg.norm(offset / self.unit, axis=-1)
+        return super().norm(offset)
 
     def distance(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
         """From states `(times, batch, dim)` to the attractor, as a `norm`; infinite for those that ran away."""

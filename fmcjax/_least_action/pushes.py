@@ -169,7 +169,7 @@ def _gradient(pushes: Pushes) -> np.ndarray:
     weights = np.zeros_like(x)
     weights[rows, np.arange(BATCH)] = across / basin.origin.unit**2
     u = _padded(shapes * pushes.weak[:, None], len(t) - 1)
-    outward = _normalised(basin, scheme.pull_back(basin.origin.system, x, t, u, weights)[: len(shapes)])
+    outward = _normalised(basin, scheme.pull_back(basin.origin.system, x, t, u, weights)[1][: len(shapes)])
     return basin.h / 4 * np.sum(outward * shapes, axis=(0, 2))[:, None] * shapes - outward
 
 

@@ -13,6 +13,7 @@ from scipy.interpolate import CubicSpline
 
 from fmcjax._noiseless import flow
 from fmcjax._problem import equation
+from fmcjax._problem.evaluation import quick_jit
 from fmcjax._problem.model import Map, System
 from fmcjax._support.precision import x64
 
@@ -96,6 +97,11 @@ def step(system: System, x: Array, u: Array, t: Array, h: Array) -> Array:
     return inside(flow.runge_kutta(velocity, x, h))
 
 
+def time_stretch(varied: System, system: System) -> Array | float:
+    """Time stretches with the period. That keeps the phase of the drive, so it is right for one that jumps too."""
+    return 1.0 if system.period is None else varied.period / system.period
+
+
 def blocks(t: np.ndarray, *arrays: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
     """The times, lengths and rows of `arrays` for BLOCK steps at a time. The last block ends in steps of no length."""
     h = np.diff(t)
@@ -118,13 +124,16 @@ def images(system: System, x: np.ndarray, u: np.ndarray) -> np.ndarray:
     return np.asarray(_follow(system, x, np.zeros(1), np.ones(1), u[None]))[0]
 
 
-def pull_back(system: System, x: np.ndarray, t: np.ndarray, u: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The gradient of `Σ weights · x` with respect to `u`, where `x` came from `follow`."""
-    adjoint, gradients = np.zeros_like(x[0]), []
+def pull_back(
+    system: System, x: np.ndarray, t: np.ndarray, u: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradients of `Σ weights · x`, where `x` came from `follow`: in each state but the last, and in `u`."""
+    adjoint, parts = np.zeros_like(x[0]), []
     for block in reversed(list(blocks(t, x, u, weights[1:]))):
-        adjoint, gradient = _pull_back(system, np.asarray(adjoint), *block)
-        gradients.append(np.asarray(gradient))
-    return np.concatenate(gradients[::-1])[: len(u)]
+        parts.append(jax.tree.map(np.asarray, _pull_back(system, adjoint, *block)))
+        adjoint = parts[-1][0][0]
+    by_state, by_force = (np.concatenate(field[::-1])[: len(u)] for field in zip(*parts, strict=True))
+    return by_state, by_force
 
 
 def _forced(system: System, x: Array, u: Array, t: Array) -> Array:
@@ -145,10 +154,11 @@ def _follow(system: System, x: Array, t: Array, h: Array, u: Array) -> Array:
     return lax.scan(advance, x, (t, h, u))[1]
 
 
-@jax.jit
-def _pull_back(system: System, adjoint: Array, *rows: Array) -> tuple[Array, Array]:
-    def retreat(adjoint: Array, row: Row) -> tuple[Array, Array]:
+@quick_jit
+def _pull_back(system: System, adjoint: Array, *rows: Array) -> Row:
+    def retreat(adjoint: Array, row: Row) -> tuple[Array, Row]:
         t, h, x, u, weights = row
-        return jax.vjp(functools.partial(_step_batch, system, t, h), x, u)[1](adjoint + (h > 0) * weights)
+        gradients = jax.vjp(functools.partial(_step_batch, system, t, h), x, u)[1](adjoint + (h > 0) * weights)
+        return gradients[0], gradients
 
-    return lax.scan(retreat, adjoint, rows, reverse=True)
+    return lax.scan(retreat, adjoint, rows, reverse=True)[1]

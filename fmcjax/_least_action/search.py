@@ -1,7 +1,8 @@
 """The search among local minima for the least action."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -18,6 +19,8 @@ _UNANIMOUS = 8  # If this many guesses all lead to one action, the rest are not 
 _FINALISTS = 4
 _HANDICAPS = {None: 0.0, WALLED: 2e-4}  # A path through a wall is not refined, so its action is rougher.
 _FLOODS = 2  # The search of a map ends when this many have saved less than a tenth.
+
+Pushed: TypeAlias = list[tuple[Path, Edge]]
 
 
 def least_action(origin: Origin, end: np.ndarray | None, t_end: float | None) -> Extremal:
@@ -66,7 +69,7 @@ def best_of(origin: Origin, guesses: Iterable[Extremal], t_end: float | None) ->
 
 
 def _escape(origin: Origin, t_end: float | None) -> Extremal:
-    guesses = _escapes(origin, t_end or 0.0)
+    guesses = escapes(origin, t_end or 0.0, _varied)
     found = best_of(origin, guesses, t_end)
     # Pushes are reflected, and may find a wall a short cut that Newton's method knows nothing of.
     if any(np.any(origin.beyond_walls(g.path.x) >= 0) and g.path.action < 0.98 * found.action for g in guesses):
@@ -129,8 +132,8 @@ def _is_resolved(origin: Origin, path: Path) -> bool:
     return path.h * origin.fastest_rate(path.x, path.t) <= COARSEST
 
 
-def _escapes(origin: Origin, phase: float) -> list[Extremal]:
-    """The cheapest pushes to each part of the boundary, continued along it."""
+def escapes(origin: Origin, phase: float, choose: Callable[[Origin, Pushed], Pushed]) -> list[Extremal]:
+    """Those that are chosen of the pushes to the boundary, cheapest first, continued along it."""
     random, h, pushed = np.random.default_rng(0), origin.time_step(), []
     laps = round(origin.lap / origin.period) if origin.period else 1
     # Each round costs four times the last. A subharmonic's slips return, and are most likely what was meant.
@@ -143,7 +146,7 @@ def _escapes(origin: Origin, phase: float) -> list[Extremal]:
         real = [pushes for pushes in batches if pushes and any(_is_resolved(origin, p) for p, _ in pushes.guesses())]
         pushed = sorted((guess for pushes in real for guess in cheapened(pushes).guesses()), key=lambda g: g[0].action)
         if pushed and _is_resolved(origin, pushed[0][0]):
-            guesses = [limits.continued(origin, path, edge, phase) for path, edge in _varied(origin, pushed)]
+            guesses = [limits.continued(origin, path, edge, phase) for path, edge in choose(origin, pushed)]
             if any(guesses):
                 return [guess for guess in guesses if guess is not None]
         # What escaped may have been only the integrator, where the time step was too long for it.
@@ -163,7 +166,7 @@ def _escapes(origin: Origin, phase: float) -> list[Extremal]:
     )
 
 
-def _varied(origin: Origin, pushed: list[tuple[Path, Edge]]) -> list[tuple[Path, Edge]]:
+def _varied(origin: Origin, pushed: Pushed) -> Pushed:
     """A few of the cheapest pushes, and the cheapest of those that reach the boundary somewhere else."""
     chosen = pushed[: 12 if origin.is_chaotic else 3]
     for path, edge in pushed[len(chosen) :]:

@@ -84,8 +84,7 @@ def _momenta(system: System, p: Array, *rows: Array) -> Array:
 @jax.jit
 def _block_gradient(system: System, t: Array, h: Array, x: Array, u: Array, p: Array) -> System:
     def augmented(varied: System) -> Array:
-        # Time stretches with the period. That keeps the phase of the drive, so it is right for one that jumps too.
-        stretch = 1.0 if system.period is None else varied.period / system.period
+        stretch = scheme.time_stretch(varied, system)
         images = jax.vmap(scheme.step, (None, 0, 0, 0, 0))(varied, x, u, stretch * t, stretch * h)
         return jnp.sum(stretch * h / 4 * jnp.sum(u**2, axis=1) - jnp.sum(p * images, axis=1))
 

@@ -1,6 +1,8 @@
 """A path as one cubic over each element of time, with its momentum at Gauss's three points in each."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
@@ -8,6 +10,8 @@ from numpy.polynomial import legendre, polynomial
 DEGREE = 3
 NODES = (1 + np.array([-1, -(5**-0.5), 5**-0.5, 1])) / 2  # Lobatto's, as shares of an element.
 GAUSS, WEIGHTS = (legendre.leggauss(DEGREE)[0] + 1) / 2, legendre.leggauss(DEGREE)[1] / 2
+
+Function: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 
 def basis(nodes: np.ndarray, shares: np.ndarray, derivative: int = 0) -> np.ndarray:
@@ -19,11 +23,34 @@ def basis(nodes: np.ndarray, shares: np.ndarray, derivative: int = 0) -> np.ndar
 VALUES, SLOPES = basis(NODES, GAUSS), basis(NODES, GAUSS, 1)
 
 
+class Level(NamedTuple):
+    """A function of the state and the time, to second order in the state."""
+
+    value: float
+    normal: np.ndarray
+    bending: np.ndarray
+    rise: float = 0.0  # In time.
+
+
+class Surface(NamedTuple):
+    """Where a curve may end: anywhere that a level is zero."""
+
+    level: Callable[[np.ndarray, float], Level]
+    reach: np.ndarray  # By how much the noise of each component would spread the level: its normal squared, by a time.
+    pull: float = 0.0  # The multiplier. The last momentum is this times the normal.
+
+    @classmethod
+    def plane(cls, x: np.ndarray, normal: np.ndarray, time: float) -> "Surface":
+        return cls(lambda y, _: Level(normal @ (y - x), normal, np.zeros((len(x), len(x)))), time * normal**2)
+
+
 @dataclasses.dataclass(frozen=True)
 class Curve:
     h: np.ndarray  # (n,), the lengths of the elements
     x: np.ndarray  # (3 n + 1, dim), at their nodes
     p: np.ndarray  # (n, 3, dim)
+    start: float = 0.0  # The first time.
+    surface: Surface | None = None  # Without one the last state is fixed, as the first always is.
 
     @classmethod
     def guess(cls, h: np.ndarray, x: np.ndarray) -> "Curve":
@@ -33,6 +60,30 @@ class Curve:
     def straight(cls, start: np.ndarray, end: np.ndarray, h: np.ndarray) -> "Curve":
         return cls.guess(h, start + (node_times(h) / h.sum())[:, None] * (end - start))
 
+    @classmethod
+    def through(cls, joints: np.ndarray, x: Function, p: Function | None = None) -> "Curve":
+        """With elements between the times `joints`, from functions of time."""
+        h, start = np.diff(joints), float(joints[0])
+        states = x(start + node_times(h))
+        momenta = np.zeros_like(states[1:]) if p is None else p(start + times_within(h, GAUSS)[1:])
+        return cls(h, states, momenta.reshape(len(h), DEGREE, -1), start)
+
+    @property
+    def joints(self) -> np.ndarray:
+        """The times at which the elements meet, with the first and the last."""
+        return self.start + np.append(0.0, np.cumsum(self.h))
+
+    def state(self, t: np.ndarray) -> np.ndarray:
+        return self._between(NODES, self.elements, t)
+
+    def momentum(self, t: np.ndarray) -> np.ndarray:
+        return self._between(GAUSS, self.p, t)
+
+    def _between(self, nodes: np.ndarray, values: np.ndarray, t: np.ndarray) -> np.ndarray:
+        rows = np.searchsorted(self.joints[1:-1], t)
+        shares = np.clip((t - self.joints[rows]) / self.h[rows], 0, 1)
+        return np.einsum("tk,tkd->td", basis(nodes, shares), values[rows])
+
     @property
     def elements(self) -> np.ndarray:
         """The states at the nodes of each, of shape `(n, 4, dim)`."""
@@ -40,11 +91,12 @@ class Curve:
 
     def __add__(self, later: "Curve") -> "Curve":
         """One after the other. Where they do not meet, the first state of the later one is dropped."""
-        return Curve(np.append(self.h, later.h), np.vstack([self.x, later.x[1:]]), np.vstack([self.p, later.p]))
+        x, p = np.vstack([self.x, later.x[1:]]), np.vstack([self.p, later.p])
+        return Curve(np.append(self.h, later.h), x, p, self.start, later.surface)
 
     def __getitem__(self, elements: slice) -> "Curve":
         first, last, _ = elements.indices(len(self.h))
-        return Curve(self.h[elements], self.x[DEGREE * first : DEGREE * last + 1], self.p[elements])
+        return Curve(self.h[elements], self.x[DEGREE * first : DEGREE * last + 1], self.p[elements], self.joints[first])
 
     def reversed(self) -> "Curve":
         return Curve.guess(self.h[::-1], self.x[::-1])
@@ -55,7 +107,7 @@ class Curve:
         part = marked[rows] * (1 + (rows == np.roll(rows, 1)) * (np.arange(len(rows)) > 0))  # Whole, first or second.
         to_x, to_p = (np.array([basis(at, to) for to in (at, at / 2, (1 + at) / 2)])[part] for at in (NODES, GAUSS))
         x = np.vstack([self.x[:1], *(to_x @ self.elements[rows])[:, 1:]])
-        return Curve((self.h / (1 + marked))[rows], x, to_p @ self.p[rows])
+        return Curve((self.h / (1 + marked))[rows], x, to_p @ self.p[rows], self.start, self.surface)
 
 
 def node_times(h: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Take a curve with fixed ends to a minimum of the action, on elements that are short enough and many enough."""
+"""Take a curve to a minimum of the action, on elements that are short enough and many enough."""
 
 import dataclasses
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from fmcjax._least_action.collocation import lagrangian
 from fmcjax._least_action.collocation.curve import DEGREE, GAUSS, NODES, Curve, basis
 from fmcjax._least_action.collocation.lagrangian import Terms
 from fmcjax._least_action.extremal import NO_MINIMUM, UNREACHED, UNSETTLED
-from fmcjax._least_action.origin import Origin
+from fmcjax._least_action.scales import Scales
 
 _GIVE, _LEAST_GIVE = 1e-3, 1e-9  # The noise lent to every component, as a share of what would give it its spread.
 _LEAST_DAMPING, _UNDAMPED, _MILD_DAMPING, _MOST_DAMPING = 1e-7, 1e-4, 1e-2, 1e8
@@ -71,42 +71,63 @@ class Minimum:
     @property
     def momenta(self) -> np.ndarray:
         """At the ends of the elements, where they are the derivatives of the action."""
-        return np.vstack([-self.terms.gradient[0, 0], self.terms.gradient[:, -1]])
+        momenta = np.vstack([-self.terms.gradient[0, 0], self.terms.gradient[:, -1]])
+        if self.terms.level is not None:
+            momenta[-1] += self.terms.pull * self.terms.level.normal
+        return momenta
+
+    def forced_ends(self, goal: Goal, times: tuple[float, float]) -> np.ndarray:
+        """Whether the force at the start and at the end would still spend much in these times."""
+        strained = self.terms.given.sum() > goal.mesh_error * self.action
+        return strained | (self.power[[0, -1]] * times > goal.slack**2 * self.action)
 
 
-def first_give(origin: Origin) -> np.ndarray:
-    return _GIVE * origin.unit**2 / origin.relaxation_time
+class Horizon:
+    """The time that a path is given. This one is fixed."""
+
+    slides = False  # Whether a shift in time would cost the path nothing.
+
+    def extended(self, found: Minimum, curve: Curve, goal: Goal) -> Curve:
+        """`curve`, which is that of `found` on a finer mesh, with more time wherever that would lower the action."""
+        return curve
+
+
+class AtRest(Horizon):
+    """From a fixed point, to a given state or to a saddle whose unstable mode has the rate `growth`."""
+
+    def __init__(self, relaxation_time: float, growth: float | None) -> None:
+        self.slides = growth is not None
+        self._waits = relaxation_time, max(1 / (growth or np.inf), relaxation_time)
+
+    def extended(self, found: Minimum, curve: Curve, goal: Goal) -> Curve:
+        early, late = found.forced_ends(goal, self._waits)
+        curve = _resting(curve.x[0], self._waits[0]) + curve if early else curve
+        return curve + _resting(curve.x[-1], self._waits[1]) if late and self.slides else curve
+
+
+def first_give(scales: Scales) -> np.ndarray:
+    return _GIVE * scales.unit**2 / scales.relaxation_time
 
 
 def most_elements(dim: int) -> int:
     return min(_MOST_NUMBERS // (DEGREE * (DEGREE + 1) * dim**2), _MOST_ELEMENTS)
 
 
-def minimised(
-    origin: Origin, curve: Curve, goal: Goal, growth: float | None, ceiling: float = np.inf
-) -> Minimum | None:
-    """`None` if the equation is not finite along the guess, or the action is above `ceiling`.
-
-    `growth` is the rate of any saddle that the curve ends on.
-    """
+def minimised(scales: Scales, curve: Curve, goal: Goal, horizon: Horizon, ceiling: float = np.inf) -> Minimum | None:
+    """`None` if the equation is not finite along the guess, or the action is above `ceiling`."""
     failures = 0
     for _ in range(_ROUNDS):
-        found = _descended(origin, curve, goal.saving, slides=growth is not None)
+        found = _descended(scales, curve, goal.saving, horizon.slides)
         if found is None or found.action > ceiling:
             return None
-        if found.doubt == UNREACHED or found.action <= origin.negligible_action:
+        if found.doubt == UNREACHED or found.action <= scales.negligible_action:
             return found
-        marked = _too_coarse(origin, found, goal.mesh_error)
-        curve = found.curve.split(marked)
-        power = found.power + np.where(found.terms.given.sum() > goal.mesh_error * found.action, np.inf, 0)
-        if power[0] * origin.relaxation_time > goal.slack**2 * found.action:
-            curve = _resting(curve.x[0], origin.relaxation_time) + curve
-        if growth and power[-1] * (wait := max(1 / growth, origin.relaxation_time)) > goal.slack**2 * found.action:
-            curve = curve + _resting(curve.x[-1], wait)
+        marked = _too_coarse(scales, found, goal.mesh_error)
+        curve = horizon.extended(found, found.curve.split(marked), goal)
         if len(curve.h) == len(found.curve.h):
             return found
         failures += bool(found.doubt)
-        if len(curve.h) > most_elements(origin.system.dim) or failures == goal.failures:
+        if len(curve.h) > most_elements(scales.smooth.dim) or failures == goal.failures:
             break
     assert found is not None
     doubt = "the path needs more elements of time than fit in memory, or b jumps" if marked.any() else UNSETTLED
@@ -117,10 +138,10 @@ def _resting(x: np.ndarray, duration: float) -> Curve:
     return Curve.straight(x, x, np.full(2, 2 * duration))
 
 
-def _descended(origin: Origin, curve: Curve, saving: float, slides: bool) -> Minimum | None:
+def _descended(scales: Scales, curve: Curve, saving: float, slides: bool) -> Minimum | None:
     """Newton's method with Levenberg's damping, and Gauss's Hessian wherever the true one is not positive."""
-    system, give, damping, lent, stalls = origin.smooth, first_give(origin), _UNDAMPED, np.inf, 0
-    now, extent = lagrangian.terms(system, curve, give), origin.norm(np.ptp(curve.x, axis=0))
+    system, give, damping, lent, stalls = scales.smooth, first_give(scales), _UNDAMPED, np.inf, 0
+    now, extent = lagrangian.terms(system, curve, give), scales.norm(np.ptp(curve.x, axis=0))
     if not np.isfinite(now.gradient).all():
         return None
     for _ in range(3):  # A guess that the noise cannot drive is first lent more.
@@ -129,15 +150,15 @@ def _descended(origin: Origin, curve: Curve, saving: float, slides: bool) -> Min
     savings = [np.inf] * _CREEPING_STEPS
     operations = len(curve.h) * DEGREE * (DEGREE + 1) ** 2 * system.dim**3
     for _ in range(int(np.clip(_WORK / operations, 20, _MOST_STEPS))):
-        origin.progress.update()
-        scale = abs(now.action.sum()) + origin.negligible_action
-        price = min(scale / extent**2, 1) / origin.unit**2
-        restraint = _Restraint(damping * price / origin.relaxation_time, 1e3 * price * slides)
-        exact = (step := _newton_step(origin, curve, now, give, restraint, exact=True)) is not None
-        step = step if exact else _newton_step(origin, curve, now, give, restraint, exact=False)
+        scales.spend(operations / 2e3 + len(curve.h) * 20 + 1e3)
+        scale = abs(now.action.sum()) + scales.negligible_action
+        price = min(scale / extent**2, 1) / scales.unit**2
+        restraint = _Restraint(damping * price / scales.relaxation_time, 1e3 * price * slides)
+        exact = (step := _newton_step(scales, curve, now, give, restraint, exact=True)) is not None
+        step = step if exact else _newton_step(scales, curve, now, give, restraint, exact=False)
         saved, fraction, stationary = 0.0, 0.0, False
         if step is not None:
-            curve, now, saved, fraction = _searched(origin, curve, now, give, step)
+            curve, now, saved, fraction = _searched(scales, curve, now, give, step)
             stationary = min(step.predicted, saved or step.predicted / 1e3) <= saving * scale
         given, savings = now.given.sum(), [*savings[1:], saved]
         stationary |= sum(savings) <= _CREEP * scale
@@ -147,25 +168,29 @@ def _descended(origin: Origin, curve: Curve, saving: float, slides: bool) -> Min
         # A little is always lent where the noise has low rank, since fixed ends cannot be met in a finite time.
         repaid = given <= saving * scale or lent / 10 < given <= _MOST_LENT * scale
         if stationary and trusted and repaid:
-            return Minimum(dataclasses.replace(curve, p=now.p), now, is_firm=stalls == 0)
+            return Minimum(_with_multipliers(curve, now), now, is_firm=stalls == 0)
         stalls += stationary and not trusted
         if exact and (fraction == 1 or stationary):
             damping = max(damping / 10, _LEAST_DAMPING)
         elif fraction < 0.3 or (not exact and (stationary or damping < _MILD_DAMPING)):
             damping *= 10
         if saved <= 0.1 * given or stationary:
-            if given > max(lent / 10, _MOST_LENT * scale) or give[0] > 2 * first_give(origin)[0]:
+            if given > max(lent / 10, _MOST_LENT * scale) or give[0] > 2 * first_give(scales)[0]:
                 give = give / 10
-            curve, lent = dataclasses.replace(curve, p=now.p), given
+            curve, lent = _with_multipliers(curve, now), given
             now = lagrangian.terms(system, curve, give)
-        if stalls > _STALLS or damping > _MOST_DAMPING or np.any(give < _LEAST_GIVE / _GIVE * first_give(origin)):
+        if stalls > _STALLS or damping > _MOST_DAMPING or np.any(give < _LEAST_GIVE / _GIVE * first_give(scales)):
             break
     doubt = UNREACHED if now.given.sum() > 1e-3 * scale else NO_MINIMUM
-    return Minimum(dataclasses.replace(curve, p=now.p), now, doubt)
+    return Minimum(_with_multipliers(curve, now), now, doubt)
+
+
+def _with_multipliers(curve: Curve, now: Terms) -> Curve:
+    return dataclasses.replace(curve, p=now.p, surface=curve.surface and curve.surface._replace(pull=now.pull))
 
 
 def _searched(
-    origin: Origin, curve: Curve, now: Terms, give: np.ndarray, step: _Step
+    scales: Scales, curve: Curve, now: Terms, give: np.ndarray, step: _Step
 ) -> tuple[Curve, Terms, float, float]:
     """The curve after the longest fraction of a step that pays, its terms, what it saved, and that fraction.
 
@@ -174,7 +199,7 @@ def _searched(
     for fraction in (1.0, 0.4, 0.1, 0.02):
         trial, before = dataclasses.replace(curve, x=curve.x + fraction * step.move), -np.inf
         for _ in range(_CORRECTIONS):
-            then = lagrangian.terms(origin.smooth, trial, give)
+            then = lagrangian.terms(scales.smooth, trial, give)
             saved = float(np.sum(now.action - then.action))
             if not (saved > before and np.isfinite(then.gradient).all()):
                 break
@@ -186,15 +211,16 @@ def _searched(
 
 
 def _solved(factor: np.ndarray, by_element: np.ndarray) -> tuple[np.ndarray, float]:
-    """Newton's move for a gradient, with the ends held, and what it should save."""
+    """Newton's move for a gradient, with any fixed ends held, and what it should save."""
     gradient = np.vstack([np.concatenate(by_element[:, :-1]), by_element[-1, -1]])
     gradient[DEGREE:-1:DEGREE] += by_element[:-1, -1]
-    move = -cho_solve_banded((factor, True), gradient[1:-1].ravel(), check_finite=False).reshape(-1, gradient.shape[1])
-    return np.pad(move, ((1, 1), (0, 0))), -float(np.sum(move * gradient[1:-1])) / 2
+    move, free = np.zeros_like(gradient), slice(gradient.shape[1], gradient.shape[1] + factor.shape[1])
+    move.reshape(-1)[free] = -cho_solve_banded((factor, True), gradient.ravel()[free], check_finite=False)
+    return move, -float(np.sum(move * gradient)) / 2
 
 
 def _newton_step(
-    origin: Origin, curve: Curve, now: Terms, give: np.ndarray, restraint: _Restraint, exact: bool
+    scales: Scales, curve: Curve, now: Terms, give: np.ndarray, restraint: _Restraint, exact: bool
 ) -> _Step | None:
     """`None` if the damped Hessian is not positive."""
     count, dim = len(curve.h), curve.x.shape[1]
@@ -203,7 +229,7 @@ def _newton_step(
     # In LAPACK's band, each element's square of the matrix is a plain strided view. Neighbours overlap.
     squares = as_strided(band, (count, size, size), band.itemsize * np.array([stride * (size + 1), 1, size]))
     first = 0
-    for chunk in lagrangian.hessians(origin.smooth, curve, give, restraint.damping, exact):
+    for chunk in lagrangian.hessians(scales.smooth, curve, give, restraint.damping, exact):
         chunk = chunk[: count - first]
         for parity in range(min(2, len(chunk))):
             squares[first + parity : first + len(chunk) : 2] += chunk[parity::2]
@@ -212,15 +238,19 @@ def _newton_step(
     tangent = np.sqrt(restraint.pin) * (curve.x[DEGREE * (middle + 1)] - curve.x[DEGREE * middle])
     normal = np.sqrt(restraint.pin) * tangent / (np.linalg.norm(tangent) or 1)
     squares[middle, dim : 2 * dim, dim : 2 * dim] += np.tril(np.outer(normal, normal))
+    if curve.surface is not None:
+        squares[-1, stride:, stride:] += np.tril(lagrangian.surface_hessian(curve.surface, now, give, exact))
     try:
-        factor = cholesky_banded(band[:, dim:-dim], overwrite_ab=True, lower=True, check_finite=False)
+        factor = cholesky_banded(
+            band[:, dim : None if curve.surface else -dim], overwrite_ab=True, lower=True, check_finite=False
+        )
     except LinAlgError:
         return None
     step = _Step(*_solved(factor, now.gradient), factor)
     return step if np.isfinite(step.predicted) else None
 
 
-def _too_coarse(origin: Origin, found: Minimum, error: float) -> np.ndarray:
+def _too_coarse(scales: Scales, found: Minimum, error: float) -> np.ndarray:
     """A polynomial jumps between elements by about twice the first term that it lacks.
 
     The error of the action is the product of that term in the momentum and in the velocity, or in the force.
@@ -238,5 +268,5 @@ def _too_coarse(origin: Origin, found: Minimum, error: float) -> np.ndarray:
     products = np.abs(np.sum(p * push, axis=1)) + np.abs(np.sum(p * velocity, axis=1))
     errors = on_elements(products) / (8 * (2 * DEGREE + 1)) / found.action
     # Where there is no force, only this keeps an element from leaping a barrier between its Gauss points.
-    kinked = on_elements(origin.norm(velocity)) > _KINK * origin.norm(np.ptp(curve.x, axis=0))
+    kinked = on_elements(scales.norm(velocity)) > _KINK * scales.norm(np.ptp(curve.x, axis=0))
     return kinked | ((errors.sum() > error) & (errors > error / len(errors)))

@@ -57,12 +57,15 @@ class Guesser:
         blend = np.clip(1 - (t[-1] - t) / min(max(time, down.h[-1]), t[-1]), 0, 1)[:, None]
         return Curve.guess(down.h, down.x + blend * (up.x[0] - down.x[-1])) + up
 
-    def bent(self, curve: Curve, size: float) -> Curve:
-        """Moved sideways at random, most where it is half way, so that it keeps no symmetry."""
+    def random_side(self, random: np.random.Generator) -> np.ndarray:
+        """A likely offset, which keeps no symmetry."""
+        return self.covariance @ (random.standard_normal(len(self.covariance)) / self._origin.unit)
+
+    def bent(self, curve: Curve, size: float, side: np.ndarray) -> Curve:
+        """Moved towards `side`, most where it is half way."""
         origin, unit = self._origin, self._origin.unit
-        side = self.covariance @ (np.random.default_rng(0).standard_normal(len(unit)) / unit)
         chord = curve.x[-1] - curve.x[0]
-        side -= chord * np.sum(side * chord / unit**2) / origin.norm(chord) ** 2 * (len(unit) > 1)
+        side = side - chord * np.sum(side * chord / unit**2) / origin.norm(chord) ** 2 * (len(unit) > 1)
         nearness = origin.norm(curve.x - curve.x[0]) * origin.norm(curve.x - curve.x[-1]) / origin.norm(chord)
         return Curve.guess(curve.h, curve.x + 4 * size * nearness[:, None] * side / origin.norm(side))
 

@@ -18,7 +18,7 @@ from fmcjax._least_action.origin import Origin
 _MOST_SADDLES = 6
 _BENDS = (0.3, -0.3)  # In lengths of the path.
 _SAMPLES = 16  # In each element of a path as users see it.
-_NO_SADDLE = "part of the boundary of the basin leads to no saddle, and may be cheaper to reach; use simulate"
+NO_SADDLE = "part of the boundary of the basin leads to no saddle, and may be cheaper to reach; use simulate"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,61 +46,61 @@ class Route:
         known = np.concatenate([joints[:-1, None], curve.p, joints[1:, None]], axis=1)
         x = np.vstack([curve.x[0], *(basis(NODES, shares) @ curve.elements)])
         p = np.vstack([joints[0], *(basis(np.array([0, *GAUSS, 1]), shares) @ known)])
-        return times_within(curve.h, shares), x, p
+        return curve.start + times_within(curve.h, shares), x, p
 
 
 def least_route(origin: Origin, end: np.ndarray | None, last_resort: bool) -> Route | None:
     """The best path to `end`, or to a saddle. Unless it is the `last_resort`, it gives up on other exits."""
-    search = _Search(origin)
+    search = Search(origin)
     best = search.escape(last_resort) if end is None else search.to_point(end)
     if best is not None and np.any(origin.beyond_walls(best.minimum.curve.x[:-1]) > 0):
         return best.doubted(WALLED)
     return best
 
 
-class _Search:
+class Search:
     def __init__(self, origin: Origin) -> None:
-        self._origin, self._tracker = origin, Tracker(origin)
-        self._guesser = Guesser(self._tracker)
+        self.origin, self.tracker = origin, Tracker(origin)
+        self.guesser = Guesser(self.tracker)
 
     def escape(self, last_resort: bool) -> Route | None:
-        found, complete = self._saddles(last_resort)
+        found, complete = self.first_saddles(last_resort)
         if not (complete or last_resort):
             return None
         routes = list(self._to_saddles(found))
-        if routes and rim.coasts(self._tracker, _ranked(routes)[0].minimum):
-            shorter = self._to_rim(_ranked(routes)[0])
+        if routes and rim.coasts(self.tracker, ranked(routes)[0].minimum):
+            shorter = self.to_rim(ranked(routes)[0])
             if shorter is not None or not last_resort:
                 return shorter
         for _ in range(_MOST_SADDLES):
             # A path that has left the basin before its saddle has found a cheaper exit.
-            if not routes or (crossing := self._early_exit(_ranked(routes)[0])) is None:
+            if not routes or (crossing := self.early_exit(ranked(routes)[0])) is None:
                 break
-            saddle = saddles.saddle_of(self._tracker, *crossing, found)
+            saddle = saddles.saddle_of(self.tracker, *crossing, found)
             if saddle is None or any(saddle is other for other in found):
-                complete = complete and saddle is _ranked(routes)[0].saddle
+                complete = complete and saddle is ranked(routes)[0].saddle
                 break
             found.append(saddle)
             routes += self._to_saddles([saddle])
         finest = self._finest(routes)
-        return finest if finest is None or complete else finest.doubted(_NO_SADDLE)
+        return finest if finest is None or complete else finest.doubted(NO_SADDLE)
 
     def to_point(self, end: np.ndarray) -> Route | None:
-        if self._tracker.distance(end) ** 2 <= self._origin.negligible_action:
-            return self._finest(self._minima(Curve.straight(end, end, np.full(2, self._origin.relaxation_time)), None))
+        if self.tracker.distance(end) ** 2 <= self.origin.negligible_action:
+            return self._finest(self._minima(Curve.straight(end, end, np.full(2, self.origin.relaxation_time)), None))
         routes = []
-        if not self._tracker.follow(end).returned:
+        if not self.tracker.follow(end).returned:
             for route in self._to_saddles(self._saddles_towards(end), with_copies=True):
                 assert route.saddle is not None
-                routes += self._minima(route.minimum.curve + self._guesser.onwards(route.saddle, end), None)
-        return self._finest(routes or self._minima(self._guesser.to_point(end), None))
+                routes += self._minima(route.minimum.curve + self.guesser.onwards(route.saddle, end), None)
+        return self._finest(routes or self._minima(self.guesser.to_point(end), None))
 
-    def _saddles(self, last_resort: bool) -> tuple[list[Saddle], bool]:
+    def first_saddles(self, last_resort: bool) -> tuple[list[Saddle], bool]:
         """The saddles, and whether all the cheapest crossings of the boundary lead to them."""
         found: list[Saddle] = []
-        complete, crossings = True, saddles.crossings(self._tracker, self._guesser.covariance)
+        complete, crossings = True, saddles.crossings(self.tracker, self.guesser.covariance)
         for inside, outside, cost in crossings:
-            saddle = saddles.saddle_of(self._tracker, inside, outside, found)
+            saddle = saddles.saddle_of(self.tracker, inside, outside, found)
             complete &= saddle is not None or cost > 1.2 * crossings[0].cost
             if not (complete or last_resort):
                 break
@@ -110,78 +110,83 @@ class _Search:
 
     def _saddles_towards(self, end: np.ndarray) -> list[Saddle]:
         """The one that looks cheapest, and the three nearest to a state outside the basin."""
-        found = self._saddles(last_resort=True)[0]
-        direct = saddles.saddle_of(self._tracker, self._tracker.home, end, found)
+        found = self.first_saddles(last_resort=True)[0]
+        direct = saddles.saddle_of(self.tracker, self.tracker.home, end, found)
         if direct is not None and not any(direct is other for other in found):
             found.append(direct)
-        return found[:1] + sorted(found[1:], key=lambda saddle: float(self._origin.norm(saddle.x - end)))[:3]
+        return found[:1] + sorted(found[1:], key=lambda saddle: float(self.origin.norm(saddle.x - end)))[:3]
 
     def _to_saddles(self, found: list[Saddle], with_copies: bool = False) -> Iterator[Route]:
         """Rough routes to those that promise most. A symmetric copy has the same rates, and the same guess."""
-        guesses = [(self._guesser.cost(curve := self._guesser.to_saddle(saddle)), curve, saddle) for saddle in found]
+        guesses = [(self.guesser.cost(curve := self.guesser.to_saddle(saddle)), curve, saddle) for saddle in found]
         tried: list[np.ndarray] = []
         for cost, curve, saddle in sorted(guesses, key=lambda guess: guess[0]):
-            marks = np.array([cost, saddle.growth, np.trace(saddle.jacobian), self._tracker.distance(saddle.x)])
+            marks = np.array([cost, saddle.growth, np.trace(saddle.jacobian), self.tracker.distance(saddle.x)])
             is_copy = any(np.allclose(marks, other, rtol=[1e-2, 1e-6, 1e-6, 1e-6], atol=0) for other in tried)
             if len(tried) < _MOST_SADDLES and (with_copies or not is_copy):
                 tried.append(marks)
-                yield from _ranked(self._minima(curve, saddle))[:1]
+                yield from ranked(self._minima(curve, saddle))[:1]
 
-    def _to_rim(self, route: Route) -> Route | None:
+    def to_rim(self, route: Route) -> Route | None:
         """The route to an unstable cycle that a route to a saddle crosses."""
         guess = rim.paid_for(route.minimum)
-        stretches = rim.along_rim(self._tracker, guess)
+        stretches = rim.along_rim(self.tracker, guess)
         if stretches is None:
             return None
-        guess = sum(map(self._guesser.curve, stretches), guess)
-        found = self._finest(self._minimised(guess, None, ROUGH))
+        guess = sum(map(self.guesser.curve, stretches), guess)
+        found = self._finest(self.minimised(guess, None, ROUGH))
         if found is None or found.action > route.action:
             return None
         # The force has died away only if the edge is one that the noiseless motion keeps to.
-        arrived = found.minimum.power[-1] * self._origin.relaxation_time < (30 * FULL.slack) ** 2 * found.action
-        return Route(found.minimum, None, guess.x[-1] - self._tracker.home) if arrived else None
+        arrived = found.minimum.power[-1] * self.origin.relaxation_time < (30 * FULL.slack) ** 2 * found.action
+        return Route(found.minimum, None, guess.x[-1] - self.tracker.home) if arrived else None
 
     def _minima(self, guess: Curve, saddle: Saddle | None) -> list[Route]:
         """Rough minima from a guess and, unless it was one already, from bent ones."""
-        first = self._minimised(guess, saddle, ROUGH)
-        if first and first[0].minimum.is_firm and _is_near(self._origin, first[0].minimum.curve, guess):
+        first = self.minimised(guess, saddle, ROUGH)
+        if first and is_plain(self.origin, first[0], guess):
             return first
-        if first and saddle and rim.coasts(self._tracker, first[0].minimum):
+        if first and saddle and rim.coasts(self.tracker, first[0].minimum):
             return first
         ceiling = 1.1 * first[0].action if first and first[0].doubt != UNREACHED else np.inf
-        bent = (self._guesser.bent(first[0].minimum.curve if first else guess, bend) for bend in _BENDS)
-        return first + [route for curve in bent for route in self._minimised(curve, saddle, ROUGH, ceiling)]
+        side = self.guesser.random_side(np.random.default_rng(0))
+        bent = (self.guesser.bent(first[0].minimum.curve if first else guess, bend, side) for bend in _BENDS)
+        return first + [route for curve in bent for route in self.minimised(curve, saddle, ROUGH, ceiling)]
 
-    def _minimised(
+    def minimised(
         self, guess: Curve, saddle: Saddle | None, goal: descent.Goal, ceiling: float = np.inf
     ) -> list[Route]:
-        found = descent.minimised(self._origin, guess, goal, saddle.growth if saddle else None, ceiling)
+        horizon = descent.AtRest(self.origin.relaxation_time, saddle.growth if saddle else None)
+        found = descent.minimised(self.origin, guess, goal, horizon, ceiling)
         return [] if found is None else [Route(found, saddle, saddle.outward if saddle else None)]
 
     def _finest(self, routes: list[Route]) -> Route | None:
         """Take those that could still be least to the limit."""
         finalists: list[Route] = []
-        for route in _ranked(routes):
+        for route in ranked(routes):
             if not finalists or 1.0001 * finalists[-1].action < route.action < 1.01 * finalists[0].action:
                 finalists.append(route)
-        finest = [fine for route in finalists[:3] for fine in self._minimised(route.minimum.curve, route.saddle, FULL)]
-        return _ranked(finest)[0] if finest else None
+        finest = [fine for route in finalists[:3] for fine in self.minimised(route.minimum.curve, route.saddle, FULL)]
+        return ranked(finest)[0] if finest else None
 
-    def _early_exit(self, route: Route) -> tuple[np.ndarray, np.ndarray] | None:
+    def early_exit(self, route: Route) -> tuple[np.ndarray, np.ndarray] | None:
         """Two states of the route that straddle the boundary."""
         spent = np.cumsum(route.minimum.terms.action)
         rows = np.unique(np.searchsorted(spent, spent[-1] * np.array([0.0, 0.4, 0.6, 0.75, 0.87, 0.95, 0.99])))
         x = route.minimum.curve.x[DEGREE * rows]
-        return next(((a, b) for a, b in itertools.pairwise(x) if not self._tracker.follow(b).returned), None)
+        return next(((a, b) for a, b in itertools.pairwise(x) if not self.tracker.follow(b).returned), None)
 
 
-def _is_near(origin: Origin, minimum: Curve, guess: Curve) -> bool:
-    """Whether two curves are equally long, and span the same box."""
+def is_plain(origin: Origin, route: Route, guess: Curve) -> bool:
+    """Whether a guess was a firm minimum already: the two are equally long, and span the same box."""
+    if not route.minimum.is_firm:
+        return False
+    minimum = route.minimum.curve
     lengths = [origin.norm(np.diff(curve.x, axis=0)).sum() for curve in (minimum, guess)]
     boxes = [np.ptp(curve.x, axis=0) for curve in (minimum, guess)]
     return abs(lengths[0] / lengths[1] - 1) < 0.01 and origin.norm(boxes[0] - boxes[1]) < 0.01 * origin.norm(boxes[1])
 
 
-def _ranked(routes: list[Route]) -> list[Route]:
+def ranked(routes: list[Route]) -> list[Route]:
     """The least first. Between equals, one that is free of doubt comes first."""
     return sorted(routes, key=lambda route: (route.doubt == UNREACHED, route.action * (1 + 1e-3 * bool(route.doubt))))

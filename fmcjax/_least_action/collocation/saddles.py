@@ -49,6 +49,24 @@ def crossings(tracker: Tracker, covariance: np.ndarray) -> list[Crossing]:
     return sorted(found, key=lambda crossing: crossing.cost)[:_MOST_CROSSINGS]
 
 
+def random_crossings(tracker: Tracker, covariance: np.ndarray, known: list[Saddle]) -> Iterator[Crossing | None]:
+    """Of line after line, or `None` for one that stays in the basin well beyond the nearest of the `known` saddles."""
+    random, unit = np.random.default_rng(1), tracker.origin.unit
+    variances, modes = np.linalg.eigh(covariance / np.outer(unit, unit))
+    root, nearest = modes * np.sqrt(np.maximum(variances, 0)), min(tracker.distance(saddle.x) for saddle in known)
+    # Of a random line, only about one part in the root of the dimension leads to any given saddle.
+    distances = nearest * 2.0 ** np.arange(2 + np.log2(len(unit)) / 2)
+    while True:
+        line = unit * (root @ random.standard_normal(len(unit)))
+        for way in line / tracker.origin.norm(line), -line / tracker.origin.norm(line):
+            gone = next((far for far in distances if not tracker.follow(tracker.home + far * way).returned), None)
+            yield gone and _crossing(tracker, way, gone / 2 * (gone > nearest), gone)
+
+
+def is_at(tracker: Tracker, saddle: Saddle, x: np.ndarray) -> bool:
+    return bool(tracker.origin.norm(x - saddle.x) < 1e-5 * tracker.distance(x))
+
+
 def saddle_of(tracker: Tracker, inside: np.ndarray, outside: np.ndarray, known: list[Saddle]) -> Saddle | None:
     """The saddle that the motion within the boundary leads to from between two states, if it leads to one."""
     origin = tracker.origin
@@ -58,7 +76,7 @@ def saddle_of(tracker: Tracker, inside: np.ndarray, outside: np.ndarray, known: 
         if x is None:
             continue
         for saddle in known:
-            if origin.norm(x - saddle.x) < 1e-5 * tracker.distance(x):
+            if is_at(tracker, saddle, x):
                 return saddle
         if (found := _as_exit(tracker, x)) is not None:
             return found

@@ -90,8 +90,8 @@ class Tracker:
             states.append(rows[:count])
             if count < _ROWS:
                 break
-        origin.progress.update()
         x = np.concatenate(states)
+        origin.spend(300 + len(x) * (10 + x.shape[1] ** 2 / 20 + x.shape[1] ** 3 / 1e4))
         return Track(np.concatenate(t), x, bool(self.distance(x[-1]) <= settings.near))
 
 

@@ -1,0 +1,37 @@
+"""The scales of a search, of which every tolerance is a multiple, and the work that it may do."""
+
+import numpy as np
+
+from fmcjax._problem.model import System
+from fmcjax._support.late_progress import LateProgress
+
+MOST_WORK = 1e9
+
+
+class OutOfWork(ValueError):
+    """A search has done all the work that it was allowed."""
+
+
+class Scales:
+    smooth: System  # In float64 and without walls, since Newton's method needs derivatives.
+    unit: np.ndarray  # The spread of each component, for D = 1.
+    relaxation_time: float
+    negligible_action: float
+
+    def __init__(self, progress: bool, most_work: float = MOST_WORK) -> None:
+        self.progress = LateProgress(progress, "searching for the least action")
+        self._left = [most_work]  # Shared with copies.
+
+    def spend(self, work: float) -> None:
+        """Count a sweep, in units of about a microsecond, and give up when they have been too many."""
+        self.progress.update()
+        self._left[0] -= work
+        if self._left[0] < 0:
+            raise OutOfWork(
+                "The search for a path was given up: the model has too many components for time scales that lie so far "
+                "apart. Eliminate the fast variables, or use simulate."
+            )
+
+    def norm(self, offset: np.ndarray) -> np.ndarray:
+        """The length of an offset in standard deviations for D = 1. Its square is an action."""
+        return np.linalg.norm(offset / self.unit, axis=-1)
