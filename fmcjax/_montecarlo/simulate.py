@@ -1,38 +1,17 @@
 """The sampler's front door."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import jax
-import numpy as np
 
-from fmcjax._montecarlo.climbing.choose_grid import first_guess
-from fmcjax._montecarlo.climbing.replicas import choose_layout
-from fmcjax._montecarlo.driver.campaign import Campaign
-from fmcjax._montecarlo.driver.checkpoint import Checkpoint
-from fmcjax._montecarlo.driver.escape import subharmonic_remark
-from fmcjax._montecarlo.driver.sensitivities import scored_leaves
-from fmcjax._montecarlo.options import checked_settings
-from fmcjax._montecarlo.paths.genealogy import check_paths, sample_paths
-from fmcjax._montecarlo.planning.cells import check_size
-from fmcjax._montecarlo.planning.devices import checked_devices, home_device
-from fmcjax._montecarlo.planning.plan import Plan, make_plan
-from fmcjax._montecarlo.planning.precision import float32_suffices
-from fmcjax._montecarlo.planning.settings import Settings
-from fmcjax._montecarlo.planning.terrain import gaussian_terrain
-from fmcjax._montecarlo.planning.well import Well
-from fmcjax._montecarlo.reinjection.choice import choose_rule
-from fmcjax._noiseless.basins import named_attractors
-from fmcjax._noiseless.degenerate import at_noise
+from fmcjax._montecarlo.simulation import Simulation
 from fmcjax._problem.consistency import as_they_are, check_problem
 from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import Map, Model
-from fmcjax._results.archive import PathLike, check_writable
+from fmcjax._results.archive import PathLike
 from fmcjax._results.landscape import Landscape
-from fmcjax._support.checks import is_traced, warn
+from fmcjax._support.host import transforms
 from fmcjax._support.interrupts import heeding_ctrl_c
-from fmcjax._support.precision import working_dtype, x64
-from fmcjax._support.progress import progress_bar
 from fmcjax._support.types import UserFunction
 
 
@@ -65,6 +44,9 @@ def simulate(
     Each stage simulates only what happens outside a level set of Φ, so the time grows as a power of `1 / D` and not
     exponentially. The method is that of Bandrivskyy, Beri, Luchinsky, Mannella and McClintock, "Fast Monte Carlo
     simulations and singularities in the probability distributions of non-equilibrium systems".
+
+    Outside `jit`, `jax.grad` and `jax.jvp` go through the density, `phi`, the rates and the populations, in the
+    parameters of the drift that push along the noise. Any other is an error that names it.
 
     Args:
         model: The system. With several rows in `start`, the result spans all those attractors.
@@ -104,60 +86,11 @@ def simulate(
     >>> round(result.log_rate)  # One escape in 1.2 million units of time.
     -14
     """
-    if is_traced((D, key, phi_max, dt, tolerance, jax.numpy.zeros(()))):
-        raise TypeError(
-            "simulate decides on the host when to stop, so it cannot run under jit, vmap or grad. Use fmcjax.stages "
-            "for the sampler's pure steps, or sensitivities=True for gradients."
-        )
     model, grid = as_they_are(model, grid)
-    check_problem("simulate", model, grid)
-    devices = checked_devices(devices)
-    if checkpoint is not None:
-        check_writable(checkpoint)
-    store = None if checkpoint is None else Checkpoint(checkpoint)
-    sizes = {} if store is None else store.sizes()
-    given = {"D": D, "key": key, "phi_max": phi_max, "dt": dt, "tolerance": tolerance, "reinjection": reinjection}
-    given |= {"level_gap": level_gap, "levels": levels, "effort": effort, "max_steps": max_steps}
-    given |= {"walkers": walkers, "replicas": replicas}
-    given |= {name: size for name, size in sizes.items() if given[name] is None}
-    settings = checked_settings(model, devices, **given)
-    if grid is not None:
-        check_size(model, grid)
-    attractors = [at_noise(model, attractor, settings.D, grid) for attractor in named_attractors(model, grid)]
-    paths, paths_to = check_paths(model, attractors[0], paths, paths_to)
-    system, scored, remarks = scored_leaves(model, attractors[0], sensitivities)
-    settings = dataclasses.replace(settings, scored=scored)
-    wells = [Well(system, attractor, settings.D, grid) for attractor in attractors]
-    choose_rule(reinjection, model).check(wells[0], grid, scored)
-    if store is not None:
-        store.claim(model, grid, settings)
-
-    guesses = _first_plans(wells, settings)
-    dtype, in_float64 = working_dtype(), None if store is None else store.in_float64
-    if in_float64 is None:
-        in_float64 = dtype == np.float64 or not all(map(float32_suffices, wells, guesses))
-    if in_float64 and dtype != np.float64:
-        remarks += ("float32 cannot resolve this model, so the walkers moved in float64, which is slower.",)
-    device, notes = home_device(devices, guesses[0].walkers * settings.replicas * model.dim, in_float64)
-    if flips := subharmonic_remark(model, attractors[0]):
-        remarks, notes = (remarks + flips, notes) if phi_max is None else (remarks, notes + flips)
-    for remark in remarks:
-        warn(remark)
-
-    with x64(in_float64), jax.default_device(device), progress_bar(progress) as bar:
-        campaign = Campaign(settings, choose_layout(devices), store, bar, dtype)
-        rounds, result, concerns = campaign.run(wells)
-        if paths and not rounds.climbs[0].trouble:
-            bar.reset(total=rounds.basins[0].plan.stages)
-            bar.set_description("tracing paths")
-            result, more = sample_paths(rounds.samplers[0], rounds.climbs[0], result, paths, paths_to, bar.update)
-            concerns += more
-    for concern in concerns:
-        warn(concern)
-    return dataclasses.replace(result, messages=(*result.messages, *remarks, *notes))
-
-
-def _first_plans(wells: list[Well], settings: Settings) -> list[Plan]:
-    """From the linearised motion alone."""
-    grid = wells[0].grid or first_guess(wells, settings.depth)
-    return [make_plan(w, grid, [w.attractor], 1, gaussian_terrain(w, grid, settings.depth), settings) for w in wells]
+    if not isinstance(model, Model | Map):
+        check_problem("simulate", model, grid)
+    options = {"D": D, "key": key, "phi_max": phi_max, "dt": dt, "tolerance": tolerance, "level_gap": level_gap}
+    options |= {"walkers": walkers, "replicas": replicas, "effort": effort, "max_steps": max_steps, "levels": levels}
+    solver = Simulation(model, grid, reinjection, sensitivities, paths, paths_to, checkpoint, devices, progress)
+    solver.refuse_jit()
+    return transforms.solve(solver, solver.request(options))

@@ -45,7 +45,9 @@ def test_bad_input_names_its_cause(options, error, message):
         fmc.simulate(**{"model": WELL, "grid": WELL_GRID, "D": 0.02, "key": jax.random.key(0)} | options)
 
 
-@pytest.mark.parametrize("transform", [jax.jit, jax.grad, lambda f: lambda D: jax.jit(lambda: f(D))()])
+@pytest.mark.parametrize(
+    "transform", [jax.jit, lambda f: lambda D: jax.vmap(f)(jnp.array([D])), lambda f: lambda D: jax.jit(lambda: f(D))()]
+)
 def test_it_refuses_to_be_traced(transform):
     with pytest.raises(TypeError, match=r"fmcjax\.stages"):
         transform(lambda D: simulate(WELL, WELL_GRID, D).log_rate)(0.02)

@@ -13,13 +13,12 @@ from fmcjax._montecarlo.climbing.survey import survey
 from fmcjax._montecarlo.driver.checkpoint import Checkpoint
 from fmcjax._montecarlo.driver.estimate import rms_error
 from fmcjax._montecarlo.driver.merging import merged_wells
-from fmcjax._montecarlo.driver.result import landscape, with_rates_of
+from fmcjax._montecarlo.driver.result import Outcome, landscape, with_rates_of
 from fmcjax._montecarlo.driver.rounds import Basin, Rounds
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._noiseless.basins import other_attractors
 from fmcjax._noiseless.degenerate import at_noise
-from fmcjax._results.landscape import Landscape
 from fmcjax._support.progress import Bar
 
 _BETWEEN_ERRORS = 50  # The bar's error is worked out again after this many times as long as that took.
@@ -34,16 +33,16 @@ class Campaign:
     bar: Bar
     dtype: DTypeLike  # Of the result's arrays.
 
-    def run(self, wells: list[Well]) -> tuple[Rounds, Landscape, tuple[str, ...]]:
-        """The rounds in each well's own basin, the result, and those of its messages that call for a warning."""
+    def run(self, wells: list[Well]) -> tuple[Rounds, Outcome]:
+        """The rounds in each well's own basin, and what came of the whole run."""
         rounds = self._climbed(wells)
         if len(wells) == 1 or not rounds.finished or any(climb.trouble for climb in rounds.climbs):
-            return rounds, *landscape(rounds, self.dtype)
+            return rounds, landscape(rounds, self.dtype)
         times = [basin.plan.relaxation_time for basin in rounds.basins]
         fewer = merged_wells(wells, rounds.combined().log_rates[-1], times)
         if len(fewer) == len(wells):
-            return rounds, *landscape(rounds, self.dtype)
-        return rounds, *with_rates_of(rounds, *landscape(self._climbed(fewer, rounds), self.dtype))
+            return rounds, landscape(rounds, self.dtype)
+        return rounds, with_rates_of(rounds, landscape(self._climbed(fewer, rounds), self.dtype))
 
     def _climbed(self, wells: list[Well], separate: Rounds | None = None) -> Rounds:
         store, bar, due = self.store, self.bar, 0.0
@@ -71,7 +70,7 @@ class Campaign:
             if store is not None and jax.process_count() == 1:
                 store.save(rounds)
             with contextlib.suppress(ValueError, IndexError):  # No stage may have finished yet.
-                vars(interrupt)["landscape"] = landscape(separate or rounds, self.dtype)[0]
+                vars(interrupt)["landscape"] = landscape(separate or rounds, self.dtype).result
             raise
         if store is not None:
             store.save(rounds)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,8 +11,10 @@ from jax.typing import DTypeLike
 from fmcjax._montecarlo.driver.escape import way_out
 from fmcjax._montecarlo.driver.estimate import Combined, rms_error
 from fmcjax._montecarlo.driver.rounds import Rounds
-from fmcjax._montecarlo.driver.sensitivities import derivatives
+from fmcjax._montecarlo.driver.sensitivities import sensitivity_fields
+from fmcjax._montecarlo.driver.slopes import Slopes, find_slopes
 from fmcjax._montecarlo.driver.verdict import dt_bias, reasons_to_doubt
+from fmcjax._montecarlo.planning.schemes import SCHEMES
 from fmcjax._montecarlo.stage.stitching import with_error
 from fmcjax._problem.evaluation import linearise
 from fmcjax._results.landscape import Landscape, Pieces
@@ -21,8 +23,14 @@ from fmcjax._support.precision import cast, working_dtype
 _FOLLOWED = 0.2  # The most that a step may be, times the rate at which a runaway speeds up.
 
 
-def landscape(rounds: Rounds, dtype: DTypeLike) -> tuple[Landscape, tuple[str, ...]]:
-    """The result with its arrays in `dtype`, and those of its messages that call for a warning."""
+class Outcome(NamedTuple):
+    result: Landscape
+    concerns: tuple[str, ...]  # Those of its messages that call for a warning.
+    slopes: Slopes  # Empty without scores.
+
+
+def landscape(rounds: Rounds, dtype: DTypeLike) -> Outcome:
+    """With the result's arrays in `dtype`."""
     settings, plan, combined = rounds.settings, rounds.basins[0].plan, rounds.combined()
     wanted = combined.wanted & _followed(rounds)
     value, error = (np.where(wanted, array, np.nan) for array in with_error(combined.log_density))
@@ -36,12 +44,13 @@ def landscape(rounds: Rounds, dtype: DTypeLike) -> tuple[Landscape, tuple[str, .
     elif combined.basins[0].log_rate_by_phase is not None:
         by_phase = combined.basins[0].log_rate_by_phase
         arrays["log_rate_by_phase"], arrays["log_rate_by_phase_stderr"] = with_error(by_phase + unseen)
-    if settings.scored and (tally := rounds.basins[0].tally) and np.isfinite(value).any():
-        arrays |= derivatives(rounds.system, settings.scored, plan, tally, settings.D, value)
-        for name in ("dlog_rate", "dlog_rate_stderr"):
-            arrays[name] = jax.tree.map(lambda leaf: leaf + unseen, arrays[name])
 
-    doubts = reasons_to_doubt(rounds, combined._replace(wanted=wanted), value)
+    doubts, slopes = reasons_to_doubt(rounds, combined._replace(wanted=wanted), value), {}
+    if settings.scored and np.isfinite(value).any():
+        slopes = find_slopes(rounds, int(np.nanargmax(value)))
+        values = {"phi": value, "log_rate": np.array(log_rate + unseen)}
+        arrays |= sensitivity_fields(rounds.system, settings.scored, slopes, values)
+        doubts, cautions = doubts + _overflowed(slopes), cautions + _too_long_for_scores(rounds)
     cautions += tuple(caution for climb in rounds.climbs for caution in climb.cautions)
     if rounds.rule.biased:
         notes += (f"reinjection={settings.reinjection!r} is approximate, and the error bars leave out its bias.",)
@@ -61,12 +70,13 @@ def landscape(rounds: Rounds, dtype: DTypeLike) -> tuple[Landscape, tuple[str, .
         steps=rounds.steps,
         **jax.device_put(cast(arrays, dtype)),
     )
-    return result, (*doubts, *cautions)
+    return Outcome(result, (*doubts, *cautions), slopes)
 
 
-def with_rates_of(separate: Rounds, merged: Landscape, concerns: tuple[str, ...]) -> tuple[Landscape, tuple[str, ...]]:
+def with_rates_of(separate: Rounds, as_one: Outcome) -> Outcome:
     """The density of attractors that were climbed as one, with the rates between them from their own climbs."""
-    own, own_concerns = landscape(separate, merged.log_density.dtype)
+    merged, concerns, slopes = as_one
+    own, own_concerns, own_slopes = landscape(separate, merged.log_density.dtype)
     names = ("log_rates", "log_rates_stderr", "log_populations", "log_populations_stderr")
     caution = (
         "At this D the attractors are not separate states: walkers leave one before they have relaxed in it. The "
@@ -80,7 +90,25 @@ def with_rates_of(separate: Rounds, merged: Landscape, concerns: tuple[str, ...]
         steps=separate.steps + (merged.steps or 0),
         **{name: getattr(own, name) for name in names},
     )
-    return result, tuple(dict.fromkeys(added + concerns))
+    slopes = slopes | {name: slope for name, slope in own_slopes.items() if name in names}
+    return Outcome(result, tuple(dict.fromkeys(added + concerns)), slopes)
+
+
+def _overflowed(slopes: Slopes) -> tuple[str, ...]:
+    density = slopes["log_density"].value
+    if np.isfinite(density).reshape(len(density), -1).any(axis=1).all():
+        return ()
+    return ("Some derivatives are NaN, since the drift has no finite derivative in a parameter where walkers went.",)
+
+
+def _too_long_for_scores(rounds: Rounds) -> tuple[str, ...]:
+    """A step that was chosen for the run never is."""
+    if rounds.settings.dt is None:
+        return ()
+    longest = min(SCHEMES[s.plan.scheme](s.well, s.plan.fine, s.plan.terrain).scored_step for s in rounds.samplers)
+    if rounds.basins[0].plan.dt <= 2 * longest:
+        return ()
+    return (f"The derivatives may be biased by several percent at this dt. Leave it out, or take dt={longest:.2g}.",)
 
 
 def _followed(rounds: Rounds) -> np.ndarray | bool:

@@ -23,6 +23,7 @@ from fmcjax._problem.model import Map
 _UNSTABLE = 2.0  # The step times the fastest rate at which an explicit scheme blows up.
 _ROOT = 12  # The step beside a root of the noise costs as much as this many normal numbers.
 _STIFF = 10.0  # The fastest rate over the slowest, below which there is nothing to gain from a linear part.
+_SCORED, _SCORED_WHEN_SLAVED = 0.3, 0.02  # The longest steps for scores, times the rate.
 _MOST_NUMBERS = 2**17  # In the Jacobians at which the exponential scheme's bias is worked out.
 
 
@@ -57,6 +58,11 @@ class Stepping(abc.ABC):
         system, roots = self.well.system, any(root.is_square_root for root in self.well.roots)
         normals = self.scheme.draws * len(system._noisy_columns)
         return step_work(system, self.evaluations + 3 * roots, normals + _ROOT * roots)
+
+    @property
+    def scored_step(self) -> float:
+        """The longest at which scores are good to 1%. Their trapezoid errs by `(rate dt)² / 12`."""
+        return _SCORED / self.rate
 
     def blows_up(self, dt: float) -> bool:
         return self.well.attractor.fastest_rate * dt >= _UNSTABLE
@@ -107,9 +113,9 @@ class ByRungeKutta(Stepping):
     name, scheme, evaluations, reach = "Runge–Kutta", RungeKutta, 4, 0.4
 
     def suits(self, settings: Settings) -> bool:
-        """Its order is lost at a kink or a wall. Scores and paths know only the first of its two kicks."""
+        """Its order is lost at a kink or a wall. Paths know only the first of its two kicks."""
         well = self.well
-        return well.is_smooth and not (well.noise_varies or well.bends or settings.scored or settings.traced)
+        return well.is_smooth and not (well.noise_varies or well.bends or settings.traced)
 
     @property
     def rate(self) -> float:
@@ -140,6 +146,13 @@ class ByExponential(Stepping):
     @property
     def work(self) -> float:
         return step_work(self.well.system, self.evaluations, self.well.system.dim, products=4)
+
+    @property
+    def scored_step(self) -> float:
+        """A fast variable follows the slow ones at once, but its score lags half a step. That shows if it is binned."""
+        after = exact_step(self._linear / (_STIFF * self._slowest), self._sigma @ self._sigma.T)[0] @ self._sigma
+        fades = np.abs(self._gradients @ after) < 0.7 * np.abs(self._gradients @ self._sigma)
+        return _SCORED_WHEN_SLAVED / self._slowest if fades.any() else super().scored_step
 
     def blows_up(self, dt: float) -> bool:
         return self.rate * dt >= _UNSTABLE

@@ -16,7 +16,6 @@ from fmcjax._problem.model import Map
 BIAS = 0.02  # The default step keeps the estimated bias of the deepest cell's ln ρ below this.
 _PHASE_GAIN = 0.5  # The most that ln ρ should change as the drive moves on by one step.
 _STEPS_ACROSS = 6.0  # The least distance between two walls, in kicks.
-_SCORED = 0.1  # The longest step for scores, in relaxation times.
 _LEAST_TICKS, _MOST_TICKS = 64, 2**21  # In a period. The clock must be exact in float32.
 _DRIVE_REFINEMENT = 16  # A drive with jumps may shorten the step by up to this factor.
 _COMPILING, _LEAST_WORK = 0.3, 0.2  # What compiling another scheme costs, in runs whose steps have a work of 1.
@@ -39,8 +38,8 @@ def choose_step(
     kinds = (kind(well, grid, terrain) for kind in SCHEMES.values())
     suited = [each for each in kinds if each.suits(settings)][: 1 if settings.margin else None]
     if settings.dt is None:
-        longest = _longest_in_any_scheme(well, grid, terrain, settings, allowed)
-        steps = [_longest(stepping, longest, allowed) for stepping in suited]
+        longest = _longest_in_any_scheme(well, grid, terrain, allowed)
+        steps = [_longest(s, min(longest, s.scored_step) if settings.scored else longest, allowed) for s in suited]
         habit = 1 + _COMPILING / max(min(step.stepping.work for step in steps), _LEAST_WORK)
         best = min(steps, key=lambda step: step.stepping.work / step.dt / habit ** (step.stepping.name == compiled))
     else:
@@ -87,12 +86,9 @@ def _edge_bias(well: Well, terrain: Terrain) -> float:
     return terrain.exit_gain / min(well.attractor.relaxation_time, 2 / max(well.frequency, 1e-300)) / 6
 
 
-def _longest_in_any_scheme(well: Well, grid: Grid, terrain: Terrain, settings: Settings, allowed: float) -> float:
+def _longest_in_any_scheme(well: Well, grid: Grid, terrain: Terrain, allowed: float) -> float:
     system = well.system
-    limits = [
-        math.sqrt(allowed / 4 / max(_edge_bias(well, terrain), 1e-300)),
-        _SCORED * well.attractor.relaxation_time if settings.scored else math.inf,
-    ]
+    limits = [math.sqrt(allowed / 4 / max(_edge_bias(well, terrain), 1e-300))]
     if system.bounds is not None:  # No step may reach across from one wall to the other.
         strength = well.D * np.diagonal(well.samples[1].diffusion, axis1=1, axis2=2).max(axis=0)
         limits.append(np.min(np.ptp(system.bounds, axis=1) ** 2 / np.maximum(2 * _STEPS_ACROSS**2 * strength, 1e-300)))

@@ -87,7 +87,10 @@ def _kicked(
         weight = computed_once(jnp.where(flags & BEYOND != 0, weight, 0))
         total += weight
         taken = (weight > 0) & (computed_once(keep) * total <= weight)
-        return choose(taken, Walkers(x, None, index << FLAG_BITS), kept), total
+        # The weight undoes the tilt, so the score is that of a natural kick of the same size.
+        gained = jax.vmap(lambda x, z: scheme.score_increment(x, None, z), -1, -1)(sources.x, normals)
+        score = jax.tree.map(jnp.add, sources.score, gained)
+        return choose(taken, Walkers(x, None, index << FLAG_BITS, score), kept), total
 
     # Each slot keeps one of its own kicks, by weight. Then the slots are resampled to equal weights.
     landed, weights = lax.fori_loop(jnp.int32(0), rounds, kick_all, (sources, jnp.zeros(number, dtype)))

@@ -67,7 +67,7 @@ class Exponential(Scheme):
         )
         return combined((1, x), (1, combined((1, move), (1, product(second, change)), (-1, product(linear, move)))))
 
-    def _pushed(self, normals: State) -> State:
+    def _pushed(self, x: State, t: Array, normals: State) -> State:
         return product(self.propagator.unspread * (self.dt / self.kick_size), normals)
 
 

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from fmcjax._montecarlo.stage.arrival import Arrival, Edges
 from fmcjax._montecarlo.stage.bins import BLOWN, Bins
 from fmcjax._montecarlo.stage.boundaries import Confinement
-from fmcjax._montecarlo.stage.scheme import Scheme, noisy_columns
+from fmcjax._montecarlo.stage.scheme import Scheme
+from fmcjax._montecarlo.stage.scores import constant_inverse
 from fmcjax._montecarlo.stage.walkers import State, Tick
 from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import System
@@ -60,7 +60,7 @@ def make_process(
     scored: tuple[int, ...] = (),
 ) -> Process:
     """With `size` bins. Under a drive, `dt` must divide the period and `grid` have phases."""
-    dtype, inverse = working_dtype(), np.linalg.pinv(noisy_columns(system)) if scored else None
+    dtype, inverse = working_dtype(), constant_inverse(system) if scored else None
     ticks = 0.0 if system.period is None else (system.period / dt + 0.5) // 1
     scheme = kind(system._bare(dtype), D, dt, ticks, scored, inverse, confinement.boundaries)
     edges = Edges.of(system, grid, D * dt * scheme.continuous, normals, confinement.give)

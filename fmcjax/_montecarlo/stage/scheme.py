@@ -1,8 +1,8 @@
 """How a walker steps. A scheme is a subclass that gives `_move`."""
 
 import abc
-import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fmcjax._montecarlo.stage import kicks
+from fmcjax._montecarlo.stage import kicks, scores
 from fmcjax._montecarlo.stage.boundaries import Boundary, Step
 from fmcjax._montecarlo.stage.fusion import computed_once
+from fmcjax._montecarlo.stage.scores import Score
 from fmcjax._montecarlo.stage.sines import with_polynomial_sines
 from fmcjax._montecarlo.stage.walkers import SPLIT_UP_TO, State, Tick, join, split
 from fmcjax._problem import equation
@@ -37,7 +38,7 @@ class Scheme(abc.ABC):
     D: Array
     dt: Array
     ticks_per_period: Array | float = 0.0  # 0 without a drive.
-    # The leaves of `params` whose scores the walkers carry, and the pseudo-inverse of σ that those need.
+    # The leaves of `params` whose scores the walkers carry, and the `constant_inverse` of σ that those need.
     scored: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
     noise_inverse: Array | None = None
     boundaries: tuple[Boundary, ...] = ()
@@ -50,8 +51,8 @@ class Scheme(abc.ABC):
         """The state one step later, given the step's standard normal numbers."""
         return with_polynomial_sines(type(self)._step)(self, x, self.time(tick), normals)
 
-    def score_increment(self, x: State, tick: Tick, normals: State) -> tuple[Array, ...]:
-        """The derivative of the step's log-likelihood, `(σ⁺ ∂b/∂θ) · dW / sqrt(2 D)`, for each scored leaf θ."""
+    def score_increment(self, x: State, tick: Tick, normals: State) -> Score:
+        """The derivative of the step's log-likelihood in each scored leaf."""
         return with_polynomial_sines(type(self)._score)(self, x, self.time(tick), normals) if self.scored else ()
 
     @property
@@ -120,7 +121,11 @@ class Scheme(abc.ABC):
         return guess if isinstance(guess, tuple) and length <= _SHORT else jax.tree.map(computed_once, guess)
 
     def _kick(self, x: State, t: Array, normals: State) -> State:
-        sigma, columns = equation.noise(self.system, join(x), t) * self.kick_size, self.system._noisy_columns
+        return self._spread(equation.noise(self.system, join(x), t) * self.kick_size, x, normals)
+
+    def _spread(self, sigma: Array, x: State, normals: State) -> State:
+        """Something in the shape of σ, applied to the numbers of its noisy columns."""
+        columns = self.system._noisy_columns
         if sigma.ndim == 2:
             return product(sigma if len(columns) == sigma.shape[1] else sigma[:, columns], normals)
         if isinstance(x, tuple):
@@ -128,20 +133,20 @@ class Scheme(abc.ABC):
         every = len(columns) == len(x)
         return sigma * (join(normals) if every else jnp.zeros_like(x).at[columns,].set(join(normals)))
 
-    def _pushed(self, normals: State) -> State:
-        """The derivative of the step's log-likelihood in the drift."""
-        assert self.noise_inverse is not None
-        return product(self.noise_inverse.T * (self.dt / self.kick_size), normals[: len(self.noise_inverse)])
+    def _pushed(self, x: State, t: Array, normals: State) -> State:
+        """The derivative of the step's log-likelihood in the drift, were that steady."""
+        inverse = self.noise_inverse
+        if inverse is None:
+            inverse = scores.inverse(equation.noise(self.system, join(x), t))
+        return self._spread(inverse * (self.dt / self.kick_size), x, normals)
 
-    def _score(self, x: State, t: Array, normals: State) -> tuple[Array, ...]:
-        push = self._pushed(normals)
+    def _score_at(self, t: Array, x: State, normals: State) -> Score:
+        return scores.of_push(self.system, self.scored, x, t, self._pushed(x, t, normals))
 
-        def work(chosen: tuple[Array, ...]) -> Array:
-            system = with_parameters(self.system, dict(zip(self.scored, chosen, strict=True)))
-            drift = split(equation.drift(system, join(x), t))
-            return jax.tree.reduce(jnp.add, jax.tree.map(lambda b, p: jnp.sum(b * p), drift, push))
-
-        return jax.grad(work)(tuple(jnp.asarray(leaf, self.dt.dtype) for leaf in self.scored_leaves))
+    def _score(self, x: State, t: Array, normals: State) -> Score:
+        at_start, at_end = functools.partial(self._score_at, t, x), functools.partial(self._score_at, t + self.dt)
+        step = functools.partial(self._step, x, t)
+        return scores.over_a_step(at_start, at_end, step, normals, self.kicks // self.draws)
 
 
 @jax.tree_util.register_dataclass
@@ -154,13 +159,9 @@ class Iterate(Scheme):
     def _move(self, x: State, t: Array, normals: State, held: Held) -> State:
         return jax.tree.map(jnp.add, split(equation.drift(self.system, join(x), t)), self._kick(x, t, normals))
 
-
-def with_parameters(system: System, values: dict[int, AnyArray]) -> System:
-    """The system with some leaves of `params`, given by their places, replaced."""
-    leaves, structure = jax.tree.flatten(system.params)
-    changed = copy.copy(system)
-    changed.params = jax.tree.unflatten(structure, [values.get(index, leaf) for index, leaf in enumerate(leaves)])
-    return changed
+    def _score(self, x: State, t: Array, normals: State) -> Score:
+        """The kick comes after the map, so the start alone is exact."""
+        return self._score_at(t, x, normals)
 
 
 def noisy_columns(system: System) -> np.ndarray:

@@ -45,6 +45,26 @@ class Tally(NamedTuple):
         with np.errstate(divide="ignore"):
             return library.log(self.visits.astype(float)) - library.where(self.visits[-1] > 0, self.log_exposure, 0)
 
+    def score_by_bin(self) -> tuple[AnyArray, AnyArray]:
+        """The mean score, `(replicas + 1, bins, parameters)`, and whether there is one; where not, it is zero.
+
+        It is the derivative of `log_probability`, up to a constant in each row.
+        """
+        assert self.scores is not None
+        library, samples = self.scores.__array_namespace__(), self.scores[..., :1]
+        return self.scores[..., 1:] / library.where(samples > 0, samples, 1), samples[..., 0] > 0
+
+    def mean_score(self, bins: np.ndarray) -> np.ndarray:
+        """Over the bins that a mask marks, on the host: `(replicas + 1, parameters)`, NaN if none has a score.
+
+        The derivative of the log of the ratio of two sets' probabilities is the difference of their mean scores.
+        """
+        scores, known = (np.asarray(array)[:, bins] for array in self.score_by_bin())
+        log_weights = np.where(known, np.asarray(self.log_probability())[:, bins], -np.inf)
+        with np.errstate(invalid="ignore"):
+            weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True, initial=-np.inf))
+            return np.einsum("rb,rbp->rp", weights, scores) / weights.sum(axis=1, keepdims=True)
+
 
 class Ladder(NamedTuple):
     """What the replicas of a climb share."""
