@@ -5,6 +5,7 @@ import typing as _typing
 
 from fmcjax import control, models, stages
 from fmcjax._fokker_planck.solve import solve_fokker_planck
+from fmcjax._least_action.escape.escape_routes import escape_routes
 from fmcjax._least_action.optimal_path import optimal_path
 from fmcjax._montecarlo.reinjection_probability import ReinjectionProbability, reinjection_probability
 from fmcjax._montecarlo.simulate import simulate
@@ -12,6 +13,7 @@ from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import Map, Model
 from fmcjax._rays.solve import HamiltonianSolution, solve_hamiltonian
 from fmcjax._results.comparison import Comparison, compare
+from fmcjax._results.escape_routes import EscapeRoutes
 from fmcjax._results.landscape import Landscape
 from fmcjax._results.optimal_path import OptimalPath
 from fmcjax._results.paths import PathEnsemble
@@ -20,6 +22,7 @@ from fmcjax._support.checks import TrustWarning
 
 __all__ = [
     "Comparison",
+    "EscapeRoutes",
     "Grid",
     "HamiltonianSolution",
     "Landscape",
@@ -31,6 +34,7 @@ __all__ = [
     "TrustWarning",
     "compare",
     "control",
+    "escape_routes",
     "load",
     "models",
     "optimal_path",

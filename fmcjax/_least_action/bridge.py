@@ -11,7 +11,7 @@ from fmcjax._least_action.choice import best_path
 from fmcjax._least_action.request import Request, described, prepared
 from fmcjax._least_action.sensitivity import gradient
 from fmcjax._problem.closures import without_closures
-from fmcjax._problem.model import Map
+from fmcjax._problem.model import Map, System
 from fmcjax._results.optimal_path import OptimalPath
 from fmcjax._support.checks import warn
 from fmcjax._support.host import transforms
@@ -42,8 +42,7 @@ class _Search(HostSolver[Request, OptimalPath]):
             for message in path.messages:
                 warn(message)
             jacobian = Jacobian(varied, {"action": gradient(request, origin, found)}) if varied else None
-        arrays = jax.tree.map(lambda array: jax.device_put(np.asarray(array, working_dtype())), path)
-        return dataclasses.replace(arrays, converged=path.converged, messages=path.messages), jacobian
+        return on_device(path), jacobian
 
     def outputs(self, result: OptimalPath) -> OptimalPath:
         return result
@@ -55,14 +54,24 @@ class _Search(HostSolver[Request, OptimalPath]):
         return output == "action"
 
     def blank(self, request: Request) -> OptimalPath:
-        states, forces = (np.full((SAMPLES, n), np.nan) for n in (request.system.dim, scheme.channels(request.system)))
-        return OptimalPath(action=np.nan, t=states[:, 0], x=states, momentum=states, control=forces, converged=False)
+        return blank_path(request.system)
 
     def fitted(self, result: OptimalPath) -> OptimalPath:
-        return _resampled(result, self.is_map)
+        return resampled(result, self.is_map)
 
 
-def _resampled(path: OptimalPath, is_map: bool) -> OptimalPath:
+def on_device(path: OptimalPath) -> OptimalPath:
+    """In the caller's precision."""
+    arrays = jax.tree.map(lambda array: jax.device_put(np.asarray(array, working_dtype())), path)
+    return dataclasses.replace(arrays, converged=path.converged, messages=path.messages)
+
+
+def blank_path(system: System) -> OptimalPath:
+    states, forces = (np.full((SAMPLES, n), np.nan) for n in (system.dim, scheme.channels(system)))
+    return OptimalPath(action=np.nan, t=states[:, 0], x=states, momentum=states, control=forces, converged=False)
+
+
+def resampled(path: OptimalPath, is_map: bool) -> OptimalPath:
     """At SAMPLES times, spaced as its own. A map keeps its last iterates, and repeats its first if it has too few."""
     last = len(path.t) - 1
     rows = np.arange(last - SAMPLES + 1, last + 1) if is_map else np.linspace(0, last, SAMPLES)

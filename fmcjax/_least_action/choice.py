@@ -21,7 +21,7 @@ def best_path(origin: Origin, end: np.ndarray | None, t_end: float | None) -> Fo
     """The best path to `end`, or out of the basin, that is found."""
     if not suits_collocation(origin):
         return least_action(origin, end, t_end)
-    last_resort = origin.is_too_stiff or origin.system.dim > _TOO_MANY
+    last_resort = rules_out_shooting(origin)
     route = least_route(origin, end, last_resort)
     if route is None and origin.is_too_stiff:
         sought = f"path to end={end.tolist()}" if end is not None else f"saddle out of the basin of {origin.attractor}"
@@ -38,7 +38,9 @@ def best_path(origin: Origin, end: np.ndarray | None, t_end: float | None) -> Fo
 
 
 def suits_collocation(origin: Origin) -> bool:
-    attractor = origin.attractor
-    if origin.is_map or origin.period or attractor.kind != "point" or origin.conserved or origin.family:
-        return False
-    return origin.system.dim >= _MANY or attractor.fastest_rate * origin.relaxation_time > _FAR_APART
+    is_slow = origin.system.dim >= _MANY or origin.attractor.fastest_rate * origin.relaxation_time > _FAR_APART
+    return origin.is_isolated_point and is_slow
+
+
+def rules_out_shooting(origin: Origin) -> bool:
+    return origin.is_too_stiff or origin.system.dim > _TOO_MANY

@@ -140,6 +140,11 @@ class Origin(Scales):
         return tick * max(1, int(np.ceil(duration / h / tick)))
 
     @property
+    def is_isolated_point(self) -> bool:
+        """Whether the attractor is the fixed point of a flow without a drive, and has no neutral mode."""
+        return self.attractor.kind == "point" and not (self.is_map or self.period or self.conserved or self.family)
+
+    @property
     def is_too_stiff(self) -> bool:
         """For even, explicit steps."""
         return 30 * self.relaxation_time > scheme.MOST_STEPS * self.time_step() / 2

@@ -1,9 +1,9 @@
 """What is asked of `optimal_path`, and how the answer is shown."""
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -13,7 +13,6 @@ from fmcjax._least_action.choice import Found
 from fmcjax._least_action.collocation.routes import Route
 from fmcjax._least_action.extremal import UNREACHED
 from fmcjax._least_action.origin import Origin
-from fmcjax._problem import equation
 from fmcjax._problem.consistency import check_problem
 from fmcjax._problem.model import System
 from fmcjax._results.optimal_path import OptimalPath
@@ -44,13 +43,21 @@ def checked_request(system: object, end: State | None, t_end: ArrayLike | None) 
     return Request(system._now(), _numbers("end", end, (system.dim,)), _numbers("t_end", t_end, ()))
 
 
-def prepared(request: Request, progress: bool) -> tuple[Origin, np.ndarray | None, float | None]:
+def from_first_row(system: System) -> System:
+    other = copy.copy(system)
+    other.start = system.start.reshape(-1, system.dim)[0]
+    return other
+
+
+def prepared(
+    request: Request, progress: bool, solver: str = "optimal_path"
+) -> tuple[Origin, np.ndarray | None, float | None]:
     """The checks that need values. Like all that follows, it runs in `float64_on_host`."""
     system, end, t_end = cast(request, np.float64)
     for name, value in (("end", end), ("t_end", t_end), ("start", system.start), ("period", system.period)):
         if value is not None and not np.isfinite(value).all():
             raise ValueError(f"{name} must be finite, got {value.tolist()}.")
-    check_problem("optimal_path", system, None)
+    check_problem(solver, system, None)
     origin = Origin(system, progress)
     if end is not None and np.any(
         origin.beyond_walls(np.asarray(end)) > 1e-7 * np.abs(end)
@@ -66,8 +73,7 @@ def described(origin: Origin, found: Found, t_end: float | None) -> OptimalPath:
     if origin.is_map and not isinstance(found, Route):
         control = np.pad(found.path.u, ((0, 1), (0, 0)))
     else:
-        nodes = scheme.blocks(np.append(t, t[-1]), x, p)
-        control = np.concatenate([_control(origin.system, times, *rest) for times, _, *rest in nodes])[: len(t)]
+        control = scheme.forces(origin.system, t, x, p)
     action = np.nan if found.doubt == UNREACHED else found.action
     messages = (f"The optimal path did not converge: {found.doubt}.",) if found.doubt else ()
     return OptimalPath(
@@ -79,11 +85,6 @@ def described(origin: Origin, found: Found, t_end: float | None) -> OptimalPath:
         converged=not messages,
         messages=messages,
     )
-
-
-@jax.jit
-def _control(system: System, t: jax.Array, x: jax.Array, p: jax.Array) -> jax.Array:
-    return jax.vmap(lambda t, x, p: 2 * p @ equation.noise_matrix(system, x, t))(t, x, p)
 
 
 def _numbers(name: str, value: State | None, shape: tuple[int, ...]) -> AnyArray | None:

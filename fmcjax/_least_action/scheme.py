@@ -97,6 +97,14 @@ def step(system: System, x: Array, u: Array, t: Array, h: Array) -> Array:
     return inside(flow.runge_kutta(velocity, x, h))
 
 
+def forces(system: System, t: np.ndarray, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """`u = 2 σᵀ p` at the times `t`. A map's acts after each iterate, so it has the next momentum, and ends in zero."""
+    if isinstance(system, Map):
+        t, p = 0 * t, np.vstack([p[1:], 0 * p[0]])
+    parts = [_forces(system, times, *rest) for times, _, *rest in blocks(np.append(t, t[-1]), x, p)]
+    return np.concatenate(parts)[: len(t)]
+
+
 def time_stretch(varied: System, system: System) -> Array | float:
     """Time stretches with the period. That keeps the phase of the drive, so it is right for one that jumps too."""
     return 1.0 if system.period is None else varied.period / system.period
@@ -143,6 +151,11 @@ def _forced(system: System, x: Array, u: Array, t: Array) -> Array:
 
 def _step_batch(system: System, t: Array, h: Array, x: Array, u: Array) -> Array:
     return jax.vmap(lambda y, v: step(system, y, v, t, h))(x, u)
+
+
+@jax.jit
+def _forces(system: System, t: Array, x: Array, p: Array) -> Array:
+    return jax.vmap(lambda t, x, p: 2 * p @ equation.noise_matrix(system, x, t))(t, x, p)
 
 
 @jax.jit

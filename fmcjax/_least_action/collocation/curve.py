@@ -1,4 +1,7 @@
-"""A path as one cubic over each element of time, with its momentum at Gauss's three points in each."""
+"""A path as one cubic over each element of time, with its momentum at Gauss's three points in each.
+
+The path of a map is a curve of degree one: an element is an iterate, and has one momentum, that of the image.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,6 +9,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
+
+from fmcjax._problem.model import Map, System
 
 DEGREE = 3
 NODES = (1 + np.array([-1, -(5**-0.5), 5**-0.5, 1])) / 2  # Lobatto's, as shares of an element.
@@ -21,6 +26,18 @@ def basis(nodes: np.ndarray, shares: np.ndarray, derivative: int = 0) -> np.ndar
 
 
 VALUES, SLOPES = basis(NODES, GAUSS), basis(NODES, GAUSS, 1)
+
+
+class Rule(NamedTuple):
+    """The points at which an element's Lagrangian is taken, and the matrices from its nodes to what that needs."""
+
+    weights: np.ndarray
+    values: np.ndarray
+    slopes: np.ndarray  # For a map, the image takes the place of the velocity.
+
+    @classmethod
+    def of(cls, system: System) -> "Rule":
+        return cls(np.ones(1), *np.eye(2)[:, None]) if isinstance(system, Map) else cls(WEIGHTS, VALUES, SLOPES)
 
 
 class Level(NamedTuple):
@@ -61,23 +78,32 @@ class Curve:
         return cls.guess(h, start + (node_times(h) / h.sum())[:, None] * (end - start))
 
     @classmethod
-    def through(cls, joints: np.ndarray, x: Function, p: Function | None = None) -> "Curve":
+    def through(cls, system: System, joints: np.ndarray, x: Function, p: Function | None = None) -> "Curve":
         """With elements between the times `joints`, from functions of time."""
-        h, start = np.diff(joints), float(joints[0])
-        states = x(start + node_times(h))
-        momenta = np.zeros_like(states[1:]) if p is None else p(start + times_within(h, GAUSS)[1:])
-        return cls(h, states, momenta.reshape(len(h), DEGREE, -1), start)
+        h, start, is_map = np.diff(joints), float(joints[0]), isinstance(system, Map)
+        states = x(joints if is_map else start + node_times(h))
+        momenta = 0 * states[1:] if p is None else p(joints[1:] if is_map else start + times_within(h, GAUSS)[1:])
+        return cls(h, states, momenta.reshape(len(h), -1, system.dim), start)
+
+    @property
+    def degree(self) -> int:
+        return self.p.shape[1]
 
     @property
     def joints(self) -> np.ndarray:
         """The times at which the elements meet, with the first and the last."""
         return self.start + np.append(0.0, np.cumsum(self.h))
 
+    @property
+    def clock(self) -> np.ndarray:
+        """The times that the equation is given, of shape `(n, degree)`."""
+        return self.joints[:-1, None] + self.h[:, None] * GAUSS if self.degree > 1 else np.zeros((len(self.h), 1))
+
     def state(self, t: np.ndarray) -> np.ndarray:
-        return self._between(NODES, self.elements, t)
+        return self._between(NODES if self.degree > 1 else np.arange(2.0), self.elements, t)
 
     def momentum(self, t: np.ndarray) -> np.ndarray:
-        return self._between(GAUSS, self.p, t)
+        return self._between(GAUSS if self.degree > 1 else np.ones(1), self.p, t)
 
     def _between(self, nodes: np.ndarray, values: np.ndarray, t: np.ndarray) -> np.ndarray:
         rows = np.searchsorted(self.joints[1:-1], t)
@@ -87,7 +113,7 @@ class Curve:
     @property
     def elements(self) -> np.ndarray:
         """The states at the nodes of each, of shape `(n, 4, dim)`."""
-        return self.x[DEGREE * np.arange(len(self.h))[:, None] + np.arange(DEGREE + 1)]
+        return self.x[self.degree * np.arange(len(self.h))[:, None] + np.arange(self.degree + 1)]
 
     def __add__(self, later: "Curve") -> "Curve":
         """One after the other. Where they do not meet, the first state of the later one is dropped."""
@@ -96,13 +122,16 @@ class Curve:
 
     def __getitem__(self, elements: slice) -> "Curve":
         first, last, _ = elements.indices(len(self.h))
-        return Curve(self.h[elements], self.x[DEGREE * first : DEGREE * last + 1], self.p[elements], self.joints[first])
+        x = self.x[self.degree * first : self.degree * last + 1]
+        return Curve(self.h[elements], x, self.p[elements], self.joints[first])
 
     def reversed(self) -> "Curve":
         return Curve.guess(self.h[::-1], self.x[::-1])
 
     def split(self, marked: np.ndarray) -> "Curve":
         """The same curve, with the marked elements halved."""
+        if self.degree == 1:
+            return self
         rows = np.repeat(np.arange(len(self.h)), 1 + marked)
         part = marked[rows] * (1 + (rows == np.roll(rows, 1)) * (np.arange(len(rows)) > 0))  # Whole, first or second.
         to_x, to_p = (np.array([basis(at, to) for to in (at, at / 2, (1 + at) / 2)])[part] for at in (NODES, GAUSS))

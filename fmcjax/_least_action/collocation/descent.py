@@ -117,7 +117,7 @@ def minimised(scales: Scales, curve: Curve, goal: Goal, horizon: Horizon, ceilin
     """`None` if the equation is not finite along the guess, or the action is above `ceiling`."""
     failures = 0
     for _ in range(_ROUNDS):
-        found = _descended(scales, curve, goal.saving, horizon.slides)
+        found = descended(scales, curve, goal.saving, horizon.slides)
         if found is None or found.action > ceiling:
             return None
         if found.doubt == UNREACHED or found.action <= scales.negligible_action:
@@ -134,11 +134,19 @@ def minimised(scales: Scales, curve: Curve, goal: Goal, horizon: Horizon, ceilin
     return dataclasses.replace(found, doubt=found.doubt or doubt)
 
 
+def response(scales: Scales, found: Minimum, force: np.ndarray, give: np.ndarray, slides: bool) -> np.ndarray:
+    """How the nodes of each element move, to first order, when `force · nodes` is added to the action."""
+    curve, price = found.curve, found.action / scales.norm(np.ptp(found.curve.x, axis=0)) ** 2 / scales.unit**2
+    restraint = _Restraint(0 * price, price * slides)
+    step = _newton_step(scales, curve, found.terms._replace(gradient=force), give, restraint, exact=True)
+    return np.full_like(force, np.nan) if step is None else dataclasses.replace(curve, x=step.move).elements
+
+
 def _resting(x: np.ndarray, duration: float) -> Curve:
     return Curve.straight(x, x, np.full(2, 2 * duration))
 
 
-def _descended(scales: Scales, curve: Curve, saving: float, slides: bool) -> Minimum | None:
+def descended(scales: Scales, curve: Curve, saving: float, slides: bool) -> Minimum | None:
     """Newton's method with Levenberg's damping, and Gauss's Hessian wherever the true one is not positive."""
     system, give, damping, lent, stalls = scales.smooth, first_give(scales), _UNDAMPED, np.inf, 0
     now, extent = lagrangian.terms(system, curve, give), scales.norm(np.ptp(curve.x, axis=0))
@@ -148,7 +156,7 @@ def _descended(scales: Scales, curve: Curve, saving: float, slides: bool) -> Min
         if now.given.sum() > 0.3 * now.action.sum():
             now = lagrangian.terms(system, curve, give := 10 * give)
     savings = [np.inf] * _CREEPING_STEPS
-    operations = len(curve.h) * DEGREE * (DEGREE + 1) ** 2 * system.dim**3
+    operations = len(curve.h) * curve.degree * (curve.degree + 1) ** 2 * system.dim**3
     for _ in range(int(np.clip(_WORK / operations, 20, _MOST_STEPS))):
         scales.spend(operations / 2e3 + len(curve.h) * 20 + 1e3)
         scale = abs(now.action.sum()) + scales.negligible_action
@@ -213,7 +221,8 @@ def _searched(
 def _solved(factor: np.ndarray, by_element: np.ndarray) -> tuple[np.ndarray, float]:
     """Newton's move for a gradient, with any fixed ends held, and what it should save."""
     gradient = np.vstack([np.concatenate(by_element[:, :-1]), by_element[-1, -1]])
-    gradient[DEGREE:-1:DEGREE] += by_element[:-1, -1]
+    degree = by_element.shape[1] - 1
+    gradient[degree:-1:degree] += by_element[:-1, -1]
     move, free = np.zeros_like(gradient), slice(gradient.shape[1], gradient.shape[1] + factor.shape[1])
     move.reshape(-1)[free] = -cho_solve_banded((factor, True), gradient.ravel()[free], check_finite=False)
     return move, -float(np.sum(move * gradient)) / 2
@@ -224,7 +233,7 @@ def _newton_step(
 ) -> _Step | None:
     """`None` if the damped Hessian is not positive."""
     count, dim = len(curve.h), curve.x.shape[1]
-    size, stride = (DEGREE + 1) * dim, DEGREE * dim
+    size, stride = (curve.degree + 1) * dim, curve.degree * dim
     band = np.zeros((size + 1, curve.x.size), order="F")
     # In LAPACK's band, each element's square of the matrix is a plain strided view. Neighbours overlap.
     squares = as_strided(band, (count, size, size), band.itemsize * np.array([stride * (size + 1), 1, size]))
@@ -235,7 +244,7 @@ def _newton_step(
             squares[first + parity : first + len(chunk) : 2] += chunk[parity::2]
         first += len(chunk)
     middle = int(np.clip(np.searchsorted(np.cumsum(now.action), now.action.sum() / 2), 0, count - 1))
-    tangent = np.sqrt(restraint.pin) * (curve.x[DEGREE * (middle + 1)] - curve.x[DEGREE * middle])
+    tangent = np.sqrt(restraint.pin) * (curve.x[curve.degree * (middle + 1)] - curve.x[curve.degree * middle])
     normal = np.sqrt(restraint.pin) * tangent / (np.linalg.norm(tangent) or 1)
     squares[middle, dim : 2 * dim, dim : 2 * dim] += np.tril(np.outer(normal, normal))
     if curve.surface is not None:
@@ -256,6 +265,8 @@ def _too_coarse(scales: Scales, found: Minimum, error: float) -> np.ndarray:
     The error of the action is the product of that term in the momentum and in the velocity, or in the force.
     """
     curve, ends = found.curve, np.array([0.0, 1.0])
+    if curve.degree == 1:
+        return np.zeros(len(curve.h), bool)
 
     def jumps(at_ends: np.ndarray) -> np.ndarray:
         return at_ends[1:, 0] - at_ends[:-1, 1]

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fmcjax._least_action.collocation.curve import GAUSS, SLOPES, VALUES, WEIGHTS, Curve, Level, Surface
+from fmcjax._least_action.collocation.curve import Curve, Level, Rule, Surface
 from fmcjax._least_action.scheme import time_stretch
 from fmcjax._problem import equation
 from fmcjax._problem.evaluation import quick_jit
-from fmcjax._problem.model import System
+from fmcjax._problem.model import Map, System
 
 _Result = TypeVar("_Result")
 
@@ -59,19 +59,30 @@ def hessians(system: System, curve: Curve, give: np.ndarray, damping: np.ndarray
     return map(np.asarray, _in_chunks(functools.partial(_hessians, system, give, damping, float(exact)), curve))
 
 
-def slopes(system: System, curve: Curve) -> Iterator[System]:
+def action_slopes(system: System, curve: Curve) -> Iterator[System]:
     """Terms that add up to the derivative of the least action with respect to the system: `−∫ ∂H dt`."""
     return _in_chunks(functools.partial(_slopes, system), curve, padding=0.0)
 
 
-def _in_chunks(function: Callable[..., _Result], curve: Curve, padding: float = 1.0) -> Iterator[_Result]:
+def pulled_back(
+    system: System, curve: Curve, give: np.ndarray, *weights: np.ndarray
+) -> tuple[list[System], np.ndarray]:
+    """The gradient of a weighted sum of each element's action, momenta and gradient: in the system, and the nodes."""
+    parts = list(_in_chunks(functools.partial(_pulled_back, system, give), curve, *weights))
+    return [part[0] for part in parts], np.concatenate([part[1] for part in parts])[: len(curve.h)]
+
+
+def _in_chunks(
+    function: Callable[..., _Result], curve: Curve, *weights: np.ndarray, padding: float = 1.0
+) -> Iterator[_Result]:
     """A fixed number of elements at a time, so that no mesh causes a compilation."""
-    count, elements, t = len(curve.h), curve.elements, curve.joints[:-1, None] + curve.h[:, None] * GAUSS
+    count, elements, t = len(curve.h), curve.elements, curve.clock
     size = int(np.clip(2**14 // curve.x.shape[1] ** 2, 1, 128))
     for first in range(0, count, size):
         wanted = np.arange(first, first + size)
         rows = np.minimum(wanted, count - 1)
-        yield function(np.where(wanted == rows, curve.h[rows], padding), t[rows], elements[rows], curve.p[rows])
+        real = [(each[rows].T * (wanted == rows)).T for each in weights]
+        yield function(np.where(wanted == rows, curve.h[rows], padding), t[rows], elements[rows], curve.p[rows], *real)
 
 
 def hamiltonian(system: System, x: Array, p: Array, t: Array) -> Array:
@@ -92,13 +103,14 @@ def _times(stiffness: Array, other: Array) -> Array:
     return (stiffness * other.T).T if stiffness.ndim == 1 else stiffness @ other
 
 
-def _at_gauss(h: Array, x: Array) -> tuple[Array, Array]:
-    return VALUES @ x, SLOPES @ (x - x[0]) / h
+def _at_points(system: System, h: Array, x: Array) -> tuple[Array, Array]:
+    rule = Rule.of(system)
+    return rule.values @ x, x[1:] if isinstance(system, Map) else rule.slopes @ (x - x[0]) / h
 
 
-@quick_jit
-@functools.partial(jax.vmap, in_axes=(None, None, 0, 0, 0, 0))
-def _terms(system: System, give: Array, h: Array, times: Array, nodes: Array, multipliers: Array) -> tuple[Array, ...]:
+def _element_terms(
+    system: System, give: Array, h: Array, times: Array, nodes: Array, multipliers: Array
+) -> tuple[Array, ...]:
     def at_point(x: Array, velocity: Array, multiplier: Array, t: Array) -> tuple[Array, ...]:
         push = velocity - equation.drift(system, x, t)
         p = _times(_stiffness(system, give, x, t), push + 2 * give * multiplier)
@@ -106,9 +118,26 @@ def _terms(system: System, give: Array, h: Array, times: Array, nodes: Array, mu
         given = give @ (p - multiplier) ** 2
         return p @ velocity - energy - given, given, p, push, slope
 
-    lagrangian, given, p, push, slope = jax.vmap(at_point)(*_at_gauss(h, nodes), multipliers, times)
-    gradient = (SLOPES.T * WEIGHTS) @ p - h * (VALUES.T * WEIGHTS) @ slope
-    return h * WEIGHTS @ lagrangian, h * WEIGHTS @ given, p, push, gradient
+    lagrangian, given, p, push, slope = jax.vmap(at_point)(*_at_points(system, h, nodes), multipliers, times)
+    weights, values, slopes = Rule.of(system)
+    gradient = (slopes.T * weights) @ p - h * (values.T * weights) @ slope
+    return h * weights @ lagrangian, h * weights @ given, p, push, gradient
+
+
+_each_terms = jax.vmap(_element_terms, (None, None, 0, 0, 0, 0))
+_terms = quick_jit(_each_terms)
+
+
+@quick_jit
+def _pulled_back(
+    system: System, give: Array, h: Array, times: Array, nodes: Array, multipliers: Array, *weights: Array
+) -> tuple[System, Array]:
+    def total(varied: System, nodes: Array) -> Array:
+        stretch = time_stretch(varied, system)
+        action, _, p, _, gradient = _each_terms(varied, give, stretch * h, stretch * times, nodes, multipliers)
+        return jnp.sum(jnp.array([jnp.vdot(*pair) for pair in zip(weights, (action, p, gradient), strict=True)]))
+
+    return jax.grad(total, (0, 1), allow_int=True)(system, nodes)
 
 
 @quick_jit
@@ -124,17 +153,22 @@ def _hessians(
         by_states = flow.T @ mixed - exact * bending + jnp.diag(damping)
         return jnp.stack([_times(stiffness, jnp.eye(len(x))) / h, -mixed, -mixed.T, h * by_states])
 
-    pairs = [(SLOPES, SLOPES), (SLOPES, VALUES), (VALUES, SLOPES), (VALUES, VALUES)]
-    shares = np.stack([np.einsum("q,qi,qj->qij", WEIGHTS, *pair) for pair in pairs], axis=1)
-    blocks = jnp.einsum("qkij,qkab->iajb", shares, jax.vmap(at_point)(*_at_gauss(h, nodes), multipliers, times))
+    weights, values, slopes = Rule.of(system)
+    pairs = [(slopes, slopes), (slopes, values), (values, slopes), (values, values)]
+    shares = np.stack([np.einsum("q,qi,qj->qij", weights, *pair) for pair in pairs], axis=1)
+    blocks = jnp.einsum(
+        "qkij,qkab->iajb", shares, jax.vmap(at_point)(*_at_points(system, h, nodes), multipliers, times)
+    )
     return jnp.tril(blocks.reshape(nodes.size, nodes.size))
 
 
 @quick_jit
 def _slopes(system: System, h: Array, times: Array, nodes: Array, p: Array) -> System:
+    weights, values, _ = Rule.of(system)
+
     def action(varied: System) -> Array:
         stretch = time_stretch(varied, system)
-        energies = jax.vmap(jax.vmap(functools.partial(hamiltonian, varied)))(VALUES @ nodes, p, stretch * times)
-        return -stretch * h @ energies @ WEIGHTS
+        energies = jax.vmap(jax.vmap(functools.partial(hamiltonian, varied)))(values @ nodes, p, stretch * times)
+        return -stretch * h @ energies @ weights
 
     return jax.grad(action, allow_int=True)(system)

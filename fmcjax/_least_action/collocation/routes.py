@@ -43,6 +43,8 @@ class Route:
     def sampled(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Times, states and momenta, evenly spaced within each element."""
         curve, joints, shares = self.minimum.curve, self.minimum.momenta, np.linspace(0, 1, _SAMPLES + 1)[1:]
+        if curve.degree == 1:
+            return curve.joints, curve.x, joints
         known = np.concatenate([joints[:-1, None], curve.p, joints[1:, None]], axis=1)
         x = np.vstack([curve.x[0], *(basis(NODES, shares) @ curve.elements)])
         p = np.vstack([joints[0], *(basis(np.array([0, *GAUSS, 1]), shares) @ known)])

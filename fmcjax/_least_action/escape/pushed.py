@@ -4,31 +4,27 @@ import dataclasses
 
 import numpy as np
 
-from fmcjax._least_action import scheme
+from fmcjax._least_action import limits, scheme
 from fmcjax._least_action.basin import Edge
-from fmcjax._least_action.escape import symmetry
-from fmcjax._least_action.escape.sketch import NEAR, Sketch, coincide, run_together
-from fmcjax._least_action.escape.symmetry import Symmetry
+from fmcjax._least_action.escape.sketch import NEAR, Sketch, along, coincide, run_together
 from fmcjax._least_action.extremal import Extremal
 from fmcjax._least_action.origin import Origin
 from fmcjax._least_action.scheme import BATCH, Path
 from fmcjax._least_action.search import Pushed, escapes
 
 _MOST = 12
+_PHASES = 4
 
 
 def pushed_sketches(origin: Origin, margin: float, tie: float = np.inf) -> list[Sketch]:
-    """The unlike pushes within a factor `margin` of the cheapest, cheapest first, with their symmetric copies.
+    """The unlike pushes within a factor `margin` of the cheapest, cheapest first.
 
     Pushes are slow to find the best phase of a drive. Those that cost a factor `tie` more than another through the
     same states are left out.
     """
 
-    def same(a: Sketch, b: Sketch) -> bool:
-        return coincide(origin, a, b, NEAR)
-
     def hides(a: Sketch, b: Sketch) -> bool:
-        return same(a, b) or (tie * a.action < b.action and run_together(origin, a, b, NEAR))
+        return run_together(origin, a, b, NEAR) if tie * a.action < b.action else coincide(origin, a, b, NEAR)
 
     def unlike(_: Origin, pushed: Pushed) -> Pushed:
         chosen: list[tuple[Sketch, Path, Edge]] = []
@@ -38,11 +34,21 @@ def pushed_sketches(origin: Origin, margin: float, tie: float = np.inf) -> list[
                 chosen.append((sketch, path, edge))
         return [(path, edge) for _, path, edge in chosen[:_MOST]]
 
-    sketches = [Sketch.of(_with_momentum(origin, guess)) for guess in escapes(origin, 0.0, unlike)]
-    generators, found = symmetry.symmetries(origin, sketches[0].x[-1]), list[Sketch]()
-    for sketch in sketches:
-        if not any(same(sketch, other) for other in found):
-            found += symmetry.copies(sketch, generators, Symmetry.sketch, same)
+    return [Sketch.of(_with_momentum(origin, guess)) for guess in escapes(origin, 0.0, unlike)]
+
+
+def traced_sketches(origin: Origin, guess: np.ndarray) -> list[Sketch]:
+    """A user's path, taken at several phases of any drive and continued along the boundary, if it ends near that."""
+    h, relaxation, found = origin.time_step(), origin.relaxation_time, []
+    rise = len(guess) - 1 if origin.is_map else 4 * relaxation
+    for phase in np.arange(_PHASES if origin.period else 1) / _PHASES * origin.lap:
+        t = h * (round(phase / h) + np.arange(-np.ceil((8 * relaxation + rise) / h), 1))
+        shares = np.clip((t - t[-1]) / rise + 1, 0, 1)
+        x = guess[np.rint(shares * rise).astype(int)] if origin.is_map else along(origin, guess, shares)
+        x = x + (1 - shares[:, None]) * (origin.at(t) - guess[0])
+        path = Path.guess(t, x, np.zeros((len(t) - 1, origin.width)), 0.0)
+        if continued := limits.continued(origin, path, Edge(x[-1], x[-1] - origin.at(t[-1])), 0.0):
+            found.append(Sketch.of(continued))
     return found
 
 

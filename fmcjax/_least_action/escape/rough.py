@@ -1,12 +1,17 @@
 """The routes alone, quickly and roughly, as a guide for a sampler."""
 
+import functools
+
 import numpy as np
 
 from fmcjax._least_action.choice import suits_collocation
+from fmcjax._least_action.escape import symmetry
 from fmcjax._least_action.escape.over_saddles import QUICK, OverSaddles
 from fmcjax._least_action.escape.pushed import pushed_sketches
-from fmcjax._least_action.escape.sketch import Sketch
+from fmcjax._least_action.escape.sketch import NEAR, Sketch, coincide
+from fmcjax._least_action.escape.symmetry import Symmetry
 from fmcjax._least_action.origin import Origin
+from fmcjax._least_action.request import from_first_row
 from fmcjax._least_action.scales import OutOfWork
 from fmcjax._problem.model import System
 from fmcjax._support.precision import cast, float64_on_host
@@ -20,8 +25,7 @@ def rough_routes(model: System, budget: float = 10.0) -> list[Sketch]:
     `budget` is in seconds of a typical core, without compilation. It is counted and not timed, so results repeat.
     """
     with float64_on_host(), np.errstate(all="ignore"):
-        system = cast(model._now(), np.float64)
-        system.start = np.atleast_2d(system.start)[0]
+        system = cast(from_first_row(model)._now(), np.float64)
         try:
             found = sorted(_sketches(Origin(system, most_work=1e6 * budget)), key=lambda sketch: sketch.action)
         except ValueError:
@@ -41,4 +45,9 @@ def _sketches(origin: Origin) -> list[Sketch]:
     origin.may_be_chaotic = (
         origin.is_map
     )  # Waiting out transient chaos would double the work, to move the end a little.
-    return pushed_sketches(origin, _MARGIN, tie=_TIE)
+    sketches, same = pushed_sketches(origin, _MARGIN, tie=_TIE), functools.partial(coincide, origin, tolerance=NEAR)
+    generators, found = symmetry.symmetries(origin, sketches[0].x[-1]), list[Sketch]()
+    for sketch in sketches:
+        if not any(same(sketch, other) for other in found):
+            found += symmetry.copies(sketch, generators, Symmetry.sketch, same)
+    return found

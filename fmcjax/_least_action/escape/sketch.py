@@ -4,6 +4,7 @@ import dataclasses
 import functools
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from fmcjax._least_action.choice import Found
 from fmcjax._least_action.collocation.routes import Route
@@ -45,6 +46,11 @@ class Sketch:
         shares = np.gradient(self.spent) / np.gradient(self.spent).sum()
         return float(shares @ self.t), shares @ self.x
 
+    def every(self, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Times, states and momenta at even steps, counted back from the end."""
+        t = self.t[-1] + step * np.arange(-np.floor(np.ptp(self.t) / step + 1e-6), 1)
+        return t, CubicSpline(self.t, self.x)(t), CubicSpline(self.t, self.momentum)(t)
+
     @property
     def landmarks(self) -> np.ndarray:
         return self.x[np.append(np.searchsorted(self.spent, _LANDMARKS * self.action), -1)]
@@ -76,8 +82,11 @@ def run_together(origin: Origin, a: Sketch, b: Sketch, tolerance: float) -> bool
     return all(origin.norm(offsets(origin, c.landmarks, d.x)).max() <= near for c, d in ((a, b), (b, a)))
 
 
-def coincide(origin: Origin, a: Sketch, b: Sketch, tolerance: float = ALIKE) -> bool:
-    """Whether they also do so at the same phase of any drive."""
+def in_step(origin: Origin, a: Sketch, b: Sketch, tolerance: float = ALIKE) -> bool:
+    """Whether two spend their action at the same phase of any drive."""
     lap = origin.lap if origin.period or origin.is_map else 0.0
-    in_step = not lap or abs(((a.centre[0] - b.centre[0]) / lap + 0.5) % 1 - 0.5) <= min(tolerance, 0.1)
-    return in_step and run_together(origin, a, b, tolerance)
+    return not lap or abs(((a.centre[0] - b.centre[0]) / lap + 0.5) % 1 - 0.5) <= min(tolerance, 0.1)
+
+
+def coincide(origin: Origin, a: Sketch, b: Sketch, tolerance: float = ALIKE) -> bool:
+    return in_step(origin, a, b, tolerance) and run_together(origin, a, b, tolerance)

@@ -1,0 +1,164 @@
+"""The prefactor of the rate along one route, and its derivatives.
+
+A walker has escaped once it is past a plane across the route, taken so late that the momentum has nearly died away.
+The chance of that is a Gaussian integral about the route, but for a shift in time, which costs little or nothing. So
+the shift is held, which gives a rate per unit of time, and the stiffness against it is found as well.
+
+The first state and the plane are too far from where the action is spent to matter. They stay put as the model changes,
+so the derivatives need neither the attractor's nor the saddle's: only one more solve with the Hessian of the action.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from fmcjax._least_action import scheme
+from fmcjax._least_action.choice import Found
+from fmcjax._least_action.collocation import descent, lagrangian, orbit
+from fmcjax._least_action.collocation.curve import Curve, Rule
+from fmcjax._least_action.collocation.descent import Minimum
+from fmcjax._least_action.collocation.routes import Route
+from fmcjax._least_action.escape import riccati
+from fmcjax._least_action.escape.riccati import Passage
+from fmcjax._least_action.origin import Origin
+from fmcjax._problem.model import System
+
+CAUSTIC = "its fluctuations diverge, as they do at a caustic, on a continuous family of paths, or where b has a kink"
+
+_LEVELS = 5
+_AGREED = 6e-3  # Between the logarithms on two levels, of which the finer errs by a third of that at most.
+_UNSPENT = 1e-6  # The share of the action that lies beyond the plane, on the first level.
+_DEPTH = 50  # The action over D at which levels are compared.
+_SAVING = 1e-13
+_PLANE, _PIN = 1e6, 1e2  # The stiffnesses that stand for the two constraints, in units of one over the action.
+_FLAT = 1e-3  # A stiffness against sliding this small, in units of the action per lap squared, leaves Newton adrift.
+
+
+@dataclasses.dataclass(frozen=True)
+class Prefactor:
+    """Walkers take the route at the rate `exp(log_rate − (S + stiffness shift² / 2) / D)` per shift in time."""
+
+    origin: Origin
+    level: int
+    window: Minimum  # The route up to the plane.
+    passages: list[Passage]
+
+    @classmethod
+    def of(cls, origin: Origin, found: Found) -> "Prefactor | None":
+        """On finer meshes and longer windows, until two agree. `None` if they never do."""
+        if (curve := _with_fine_tail(origin, found)) is None:
+            return None
+        changes, last = [np.inf], None
+        for level in range(_LEVELS):
+            now = cls._on_level(origin, found, curve, level)
+            if now is None or not np.isfinite(now._typical):
+                if level > 0:
+                    return None
+                continue
+            if last is not None:
+                changes.append(abs(now._typical - last._typical))
+                if changes[-1] <= _AGREED:
+                    return now
+                if changes[-1] > max(changes[-2] / 1.5, 10 * _AGREED):
+                    return None
+            last = now
+        return None
+
+    def for_copy(self, found: Found) -> "Prefactor | None":
+        """On the same level, for a symmetric copy, whose derivatives are its own."""
+        curve = _with_fine_tail(self.origin, found)
+        return None if curve is None else self._on_level(self.origin, found, curve, self.level)
+
+    @property
+    def log_rate(self) -> float:
+        """In the density of both constraints, the plane's stiffness and the last momentum cancel."""
+        action = self.window.action
+        return float(self.passages[0].w + np.log(action * _PLANE / self._variance) / 2 - np.log(2 * np.pi))
+
+    @property
+    def stiffness(self) -> float:
+        action = self.window.action
+        return float(action**2 * (1 / self._variance - _pin(self.origin, action))) if self.origin.lap else 0.0
+
+    @property
+    def is_flat(self) -> bool:
+        return abs(self.stiffness) * self.origin.lap**2 < _FLAT * self.window.action
+
+    def slopes(self, by_rate: float, by_stiffness: float) -> tuple[list[System], np.ndarray]:
+        """The gradient of a weighted sum of the two: its terms in the system, and that in the first state."""
+        origin, window, curve, variance = self.origin, self.window, self.window.curve, self._variance
+        assert curve.surface is not None
+        assert window.terms.level is not None
+        by_variance = -by_rate / (2 * variance) - by_stiffness * (window.action / variance) ** 2
+        weights = Passage(*map(np.zeros_like, self.passages[0]))
+        weights = weights._replace(spread=np.full((1, 1), by_variance), w=np.array(float(by_rate)))
+        direct, by_nodes, by_momenta = riccati.pulled_back(origin, curve, self.passages, weights)
+        give = descent.first_give(origin) / 50  # The multipliers stay put, which makes an error in proportion to this.
+        by_nodes[-1, -1] += by_rate / window.terms.pull * window.terms.level.normal / (2 * give @ curve.surface.reach)
+        by_action = np.full(len(curve.h), (by_rate + 2 * by_stiffness * self.stiffness) / window.action)
+
+        def pulled_back(move: np.ndarray) -> tuple[list[System], np.ndarray]:
+            return lagrangian.pulled_back(origin.smooth, curve, give, by_action, by_momenta, move)
+
+        move = descent.response(origin, window, by_nodes + pulled_back(0 * by_nodes)[1], give, self.is_flat)
+        implied, more = pulled_back(move)
+        return direct + implied, by_nodes[0, 0] + more[0, 0]
+
+    @property
+    def _variance(self) -> float:
+        return float(self.passages[0].spread[0, 0])
+
+    @property
+    def _typical(self) -> float:
+        """The logarithm of the whole prefactor, roughly, at a weak noise."""
+        if self.origin.attractor.kind == "cycle":
+            return self.log_rate - np.log(self.stiffness) / 2
+        return self.log_rate - np.log1p(_DEPTH * abs(self.stiffness) * self.origin.lap**2 / self.window.action / 6) / 2
+
+    @classmethod
+    def _on_level(cls, origin: Origin, found: Found, curve: Curve, level: int) -> "Prefactor | None":
+        lag = 0.0 if isinstance(found, Route) else found.path.lag
+        curve = orbit.begun_earlier(origin, curve, (3 + level) * origin.relaxation_time, lag)
+        for _ in range(level):
+            curve = curve.split(np.ones(len(curve.h), bool))
+        count = int(np.sum(_unspent(origin, curve) > _UNSPENT / 3**level))
+        if count > descent.most_elements(origin.system.dim):
+            return None
+        cut = orbit.ending_across(origin, curve[:count], curve.p[count - 1, -1])
+        window = descent.descended(origin, cut, _SAVING, slides=not origin.lap)
+        if window is None or window.terms.level is None or not window.terms.pull > 0:
+            return None
+        plane = np.append(window.momenta[-1] * origin.unit, 0.0)
+        slid = np.eye(len(plane))[-1:]
+        R = -_PLANE / window.action * np.outer(plane, plane) - _pin(origin, window.action) * slid.T @ slid
+        return cls(
+            origin, level, window, riccati.sweep(origin, window.curve, Passage(slid, np.zeros((1, 1)), R, np.zeros(())))
+        )
+
+
+def _pin(origin: Origin, action: float) -> float:
+    return _PIN / (action * origin.relaxation_time**2)
+
+
+def _unspent(origin: Origin, curve: Curve) -> np.ndarray:
+    """The share of the action that is left at the start of each element."""
+    x = (Rule.of(origin.system).values @ curve.elements).reshape(-1, curve.x.shape[1])
+    u = scheme.forces(origin.system, curve.clock.ravel(), x, curve.p.reshape(x.shape))
+    left = np.cumsum((curve.h * np.sum(u.reshape(len(curve.h), -1) ** 2, axis=1))[::-1])[::-1]
+    return left / left[0]
+
+
+def _with_fine_tail(origin: Origin, found: Found) -> Curve | None:
+    """The action needs no fine mesh where the momentum is small, but the prefactor needs its relative size."""
+    if not isinstance(found, Route):
+        return orbit.fitted(origin, found.path.t, found.path.x, found.path.p)
+    curve = found.minimum.curve
+    for _ in range(12):
+        left = _unspent(origin, curve)
+        marked = np.append((left[:-1] > _UNSPENT / 100) & (left[:-1] > 50 * left[1:]), left[-1] > _UNSPENT / 100)
+        if not marked.any():
+            break
+        if (finer := descent.descended(origin, curve.split(marked), _SAVING, slides=not origin.lap)) is None:
+            return None
+        curve = finer.curve
+    return curve
