@@ -17,6 +17,8 @@ the result. Here all that is the caller's to do: the grid must hold one basin, a
 >>> barrier = D * (result[:, 30] - result[:, 80])  # From x = −1 to x = 0, where escape halves the density.
 >>> bool(jnp.allclose(barrier, 0.25 + D * jnp.log(2), atol=0.01))
 True
+
+With `sensitivities=True` in `start`, `jax.grad` and `jax.jvp` go through `log_density` too, in the model's `params`.
 """
 
 import dataclasses
@@ -30,6 +32,7 @@ from jax import Array
 
 from fmcjax._montecarlo.planning.cells import check_size, refined
 from fmcjax._montecarlo.planning.confinement import confine, edge_planes
+from fmcjax._montecarlo.planning.obstacles import Probes
 from fmcjax._montecarlo.planning.roots import find_roots
 from fmcjax._montecarlo.stage import bins as binning
 from fmcjax._montecarlo.stage import steps as _steps
@@ -44,10 +47,13 @@ from fmcjax._montecarlo.stage.refill import Refill
 from fmcjax._montecarlo.stage.runge_kutta import Heun, SteadyKick
 from fmcjax._montecarlo.stage.steps import Task, make_schedule, run_stacked, walkers_in_each
 from fmcjax._montecarlo.stage.stitching import Counts
+from fmcjax._montecarlo.variation import Variation, Varying
+from fmcjax._problem.closures import without_closures
 from fmcjax._problem.consistency import as_they_are, check_variables
 from fmcjax._problem.grid import Grid, as_given
 from fmcjax._problem.model import Model, System
 from fmcjax._support.checks import is_traced, positive_number, whole_number
+from fmcjax._support.host import transforms
 from fmcjax._support.precision import cast, float64_on_host, working_dtype
 from fmcjax._support.types import AnyArray, Scalar, Tree
 
@@ -74,6 +80,7 @@ class State:
     _replicas: Replica
     _table: Array
     _sound: Array
+    _variation: Variation | None = None
 
     @property
     def level(self) -> Array:
@@ -118,11 +125,16 @@ def start(
     warm_up: int = 1024,
     walkers: int = 8192,
     replicas: int = 16,
+    sensitivities: bool = False,
 ) -> State:
     """Release walkers at `model.start`, let them settle for `warm_up` steps, and find the first level.
 
     That level lies `level_gap` above the minimum of Φ; `2 * D` by default. `walkers` are shared among the replicas.
     With a drive, `dt` is lowered to divide a phase cell.
+
+    With `sensitivities`, the walkers carry a score for every real number in `params`, and `log_density` has
+    derivatives in those that push along the noise. Any other is an error that names it. A score remembers the whole
+    run, so a needlessly long warm-up or first stage adds to its noise.
 
     >>> import jax, fmcjax as fmc
     >>> state = start(fmc.models.double_well(), fmc.Grid([(-1.6, 0.4, 50)]), D=0.02, dt=0.02, key=jax.random.key(0))
@@ -140,10 +152,18 @@ def start(
     replicas = whole_number("replicas", replicas, 2)
     walkers, warm_up = walkers_in_each(whole_number("walkers", walkers), replicas), whole_number("warm_up", warm_up)
     gap = 2 * D if level_gap is None else level_gap
-    state = _start(
-        cast(model, working_dtype()), D, dt, key, gap, warm_up, _confined(model, grid), grid, walkers, replicas
-    )
-    return dataclasses.replace(state, grid=as_given(grid))
+    if not isinstance(sensitivities, bool | np.bool_):
+        raise TypeError(f"sensitivities must be True or False, got {sensitivities!r}. jax.grad picks the parameters.")
+    scored, variation = (), None
+    if sensitivities:
+        model = without_closures(model)
+        scored = _real_leaves(model)
+        solver = Varying(scored, functools.partial(_probes, grid=grid))
+        variation = transforms.solve(solver, {"model": model, "D": D, "dt": dt})
+        model, D, dt, gap = jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, (model, D, dt, gap))
+    numbers = cast(model, working_dtype()), D, dt, key, gap, warm_up, _confined(model, grid)
+    state = _start(*numbers, grid, walkers, replicas, scored)
+    return dataclasses.replace(state, grid=as_given(grid), _variation=variation)
 
 
 @jax.jit
@@ -182,13 +202,14 @@ def stitch(state: State, stage: Stage, level_gap: Scalar | None = None) -> tuple
     trapped = state._ladder.inside.any() & counts.unfinished.any()
     state, piece = _stitched(state, stage, 2 * D if level_gap is None else level_gap, advance=True)
     state = dataclasses.replace(state, _sound=state._sound & ~trapped & counts.crossings.all())
-    phi = -D * _on_grid(state, piece.log_probability)
-    return state, jnp.where(jnp.isfinite(phi), phi, jnp.nan)
+    log_piece, (tilt, known) = _on_grid(state, piece.log_probability), _tilt(state)
+    peak = jnp.argmin(_on_grid(state, state._ladder.depth))
+    return state, -D * jnp.where(jnp.isfinite(log_piece) & known, log_piece + tilt - tilt.ravel()[peak], jnp.nan)
 
 
 @jax.jit
 def log_density(state: State) -> tuple[Array, Array]:
-    """The estimate so far and its standard error, NaN where unknown.
+    """The estimate so far and its standard error, NaN where unknown. To `jax.grad` the error is a constant.
 
     >>> import jax, fmcjax as fmc
     >>> state = start(fmc.models.double_well(), fmc.Grid([(-1.6, 0.4, 50)]), D=0.02, dt=0.02, key=jax.random.key(0))
@@ -196,12 +217,13 @@ def log_density(state: State) -> tuple[Array, Array]:
     >>> round(float(value[15]), 1)  # At the bottom of the well.
     1.3
     """
-    return stitching.with_error(
-        stitching.normalised(state.grid, _on_grid(state, state._ladder.tally.log_probability()))
-    )
+    rows, (tilt, known) = _on_grid(state, state._ladder.tally.log_probability()), _tilt(state)
+    error = stitching.jackknife_error(stitching.normalised(state.grid, rows))
+    value = stitching.normalised(state.grid, rows[-1:] + tilt)[0]
+    return jnp.where(jnp.isfinite(error) & known, value, jnp.nan), jnp.where(known, error, jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnums=(7, 8, 9))
+@functools.partial(jax.jit, static_argnums=(7, 8, 9, 10))
 def _start(
     model: Model,
     D: Scalar,
@@ -213,6 +235,7 @@ def _start(
     grid: Grid,
     walkers: int,
     replicas: int,
+    scored: tuple[int, ...],
 ) -> State:
     x, t = model.start[None], jnp.zeros(1)
     if model.period is not None:
@@ -222,7 +245,7 @@ def _start(
         x, t = jnp.tile(x, (walkers, 1)), jnp.arange(walkers) / walkers * model.period
     inner = _with_phases(grid, model)
     process = make_process(
-        SteadyKick if callable(model.noise) else Heun, model, inner, D, dt, *ends, binning.capacity(inner)
+        SteadyKick if callable(model.noise) else Heun, model, inner, D, dt, *ends, binning.capacity(inner), scored
     )
     ladder, replica = _steps.start(process, x, t, walkers, replicas)
     ladder, table = stitching.raise_level(ladder, _absorbing(inner), ladder.depth, ladder.level)
@@ -234,8 +257,7 @@ def _start(
 
 def _confined(model: Model, grid: Grid) -> tuple[AnyArray, Confinement]:
     """The grid's linear part, and what walls and roots do. Roots are found only in a model that is not traced."""
-    size = np.ptp(np.array(grid.axes)[:, :2], axis=1) / 20
-    size = size if grid.coordinates is None else np.full(model.dim, size.min())
+    size = _extent(model, grid) / 20
     scatter = size * np.random.default_rng(0).standard_normal((32, model.dim))
     if is_traced(model):
         normals = linear_part(grid, model.start + scatter)
@@ -246,6 +268,32 @@ def _confined(model: Model, grid: Grid) -> tuple[AnyArray, Confinement]:
         return normals, confine(model, grid, edges, find_roots(model, np.asarray(model.start), size / 5, edges))
 
 
+def _extent(model: Model, grid: Grid) -> np.ndarray:
+    """Of the grid, roughly, along each component of the state."""
+    lengths = np.ptp(np.array(grid.axes)[:, :2], axis=1)
+    return lengths if grid.coordinates is None else np.full(model.dim, lengths.min())
+
+
+def _real_leaves(model: Model) -> tuple[int, ...]:
+    kinds = map(jnp.result_type, jax.tree.leaves(model.params))
+    if real := tuple(index for index, kind in enumerate(kinds) if jnp.issubdtype(kind, jnp.floating)):
+        return real
+    raise ValueError("sensitivities needs a real number in params, such as 1.0, and the model has none.")
+
+
+def _probes(model: Model, grid: Grid) -> Probes:
+    probes = Probes.around(model, model.start[None], _extent(model, grid) / 2, model.period or 0.0, grid)
+    return probes._replace(rooted=_confined(model, grid)[1].has_roots)
+
+
+def _tilt(state: State) -> tuple[Array, Array]:
+    """Zeros on the grid that have the derivatives of each cell's log probability, and where those are known."""
+    if state._variation is None:
+        return jnp.zeros(state.grid.shape, state._ladder.depth.dtype), jnp.bool_(True)
+    scores, known = (array[-1] for array in state._ladder.tally.score_by_bin())
+    return state._variation.along(_on_grid(state, scores.T)), _on_grid(state, known)
+
+
 @jax.custom_jvp
 def _counted(states: Tree) -> Tree:
     return states
@@ -254,8 +302,8 @@ def _counted(states: Tree) -> Tree:
 @_counted.defjvp
 def _refuse(primals: object, tangents: object) -> NoReturn:
     raise TypeError(
-        "The stages give counts, which have no derivative in the model, D or dt. Use "
-        "simulate(..., sensitivities=True), or jax.lax.stop_gradient on what goes in."
+        "The stages give counts, which have no derivative in the model, D or dt. For the derivatives of log_density in "
+        "params, give start sensitivities=True. Otherwise use jax.lax.stop_gradient on what goes in."
     )
 
 

@@ -1,5 +1,8 @@
 """What the tests of the sampler share."""
 
+import contextlib
+import logging
+
 import jax
 import known
 import numpy as np
@@ -53,6 +56,19 @@ def assert_rate(result, log_rate):
     """Within three standard errors, once the time step's own estimate of its bias is allowed for."""
     assert result.converged
     assert abs(result.log_rate - log_rate) < 3 * result.log_rate_stderr + result.settings["dt_bias"] < 0.3
+
+
+@contextlib.contextmanager
+def compilations(caplog):
+    caplog.clear()
+    names = []
+    jax.config.update("jax_log_compiles", True)  # The context manager would not reach the replicas' threads.
+    try:
+        with caplog.at_level(logging.WARNING):
+            yield names
+    finally:
+        jax.config.update("jax_log_compiles", False)
+    names += [record.message for record in caplog.records if "Finished XLA compilation" in record.message]
 
 
 def sampler_for(model, grid, D, **options):

@@ -1,14 +1,12 @@
 """How `simulate` treats its caller: input, repeatability and compilation."""
 
-import contextlib
-import logging
 import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from sampling import WELL, WELL_GRID, assert_matches, simulate, well_density
+from sampling import WELL, WELL_GRID, assert_matches, compilations, simulate, well_density
 
 import fmcjax as fmc
 from fmcjax._montecarlo.climbing import replicas
@@ -122,19 +120,6 @@ def test_one_key_gives_one_result_on_any_number_of_cores(monkeypatch):
         results.append(simulate(WELL, WELL_GRID, 0.05, seed, effort=1e6).log_density)
     np.testing.assert_array_equal(results[0], results[1])
     assert not np.array_equal(results[1], results[2], equal_nan=True)
-
-
-@contextlib.contextmanager
-def compilations(caplog):
-    caplog.clear()
-    names = []
-    jax.config.update("jax_log_compiles", True)  # The context manager would not reach the replicas' threads.
-    try:
-        with caplog.at_level(logging.WARNING):
-            yield names
-    finally:
-        jax.config.update("jax_log_compiles", False)
-    names += [record.message for record in caplog.records if "Finished XLA compilation" in record.message]
 
 
 def test_the_kernel_compiles_once_and_new_values_compile_nothing(caplog):

@@ -12,7 +12,7 @@ from jax import Array, lax
 from fmcjax._montecarlo.planning.confinement import confine, edge_planes
 from fmcjax._montecarlo.planning.roots import Root
 from fmcjax._montecarlo.planning.well import Well
-from fmcjax._montecarlo.stage.boundaries import Planes, Roots
+from fmcjax._montecarlo.stage.boundaries import Planes
 from fmcjax._montecarlo.stage.scores import made_real, with_parameters
 from fmcjax._noiseless.flow import mirrored
 from fmcjax._problem import equation
@@ -66,7 +66,7 @@ def meets_a_root(system: System, grid: Grid | None, edges: Planes | None, roots:
     """Whether walkers can come beside one of these roots, where their step is no shift of a normal number."""
     if grid is None or edges is None:
         return any(root.is_square_root for root in roots)
-    return any(isinstance(boundary, Roots) for boundary in confine(system, grid, edges, roots).boundaries)
+    return confine(system, grid, edges, roots).has_roots
 
 
 def obstacles(system: System, leaves: Iterable[int], probes: Probes) -> dict[int, str]:

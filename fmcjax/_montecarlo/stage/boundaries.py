@@ -45,6 +45,10 @@ class Confinement(NamedTuple):
     boundaries: tuple[Boundary, ...] = ()
     give: AnyArray | None = None  # As `Edges` takes it.
 
+    @property
+    def has_roots(self) -> bool:
+        return any(isinstance(boundary, Roots) for boundary in self.boundaries)
+
 
 class Planes(NamedTuple):
     normals: AnyArray  # (planes, dim), pointing inwards.
