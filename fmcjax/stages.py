@@ -154,7 +154,8 @@ def start(
     gap = 2 * D if level_gap is None else level_gap
     if not isinstance(sensitivities, bool | np.bool_):
         raise TypeError(f"sensitivities must be True or False, got {sensitivities!r}. jax.grad picks the parameters.")
-    scored, variation = (), None
+    scored: tuple[int, ...] = ()
+    variation = None
     if sensitivities:
         model = without_closures(model)
         scored = _real_leaves(model)
@@ -282,7 +283,7 @@ def _real_leaves(model: Model) -> tuple[int, ...]:
 
 
 def _probes(model: Model, grid: Grid) -> Probes:
-    probes = Probes.around(model, model.start[None], _extent(model, grid) / 2, model.period or 0.0, grid)
+    probes = Probes.around(model, np.atleast_2d(model.start), _extent(model, grid) / 2, model.period or 0.0, grid)
     return probes._replace(rooted=_confined(model, grid)[1].has_roots)
 
 

@@ -53,7 +53,7 @@ _MOST_SUMS = 2**28  # Of scores, over all bins, replicas and parameters. A run h
 class Simulation(ScoredSolver[Landscape]):
     """The arguments of `simulate` that hold no number to differentiate. The rest make the request."""
 
-    name = "simulate"
+    name, forgets_start = "simulate", True
     remedy = " The sampler's pure steps, in fmcjax.stages, run under all of them."
 
     model: System

@@ -34,7 +34,7 @@ class Variation(NamedTuple):
 
 @dataclasses.dataclass
 class Varying(ScoredSolver[Variation]):
-    name = "stages.log_density"
+    name, forgets_start = "stages.log_density", True
 
     leaves: tuple[int, ...]  # The places in `params` of those that are scored.
     probes: Callable[[Model], Probes]

@@ -14,7 +14,8 @@ from fmcjax._support.host.solver import HostSolver, Result
 # The system under "model", passed through `without_closures`, and whatever else may be traced under its own name.
 Request = dict[str, Any]
 
-_PARAMS, _PERIOD = "model.params", "model.period"
+_PARAMS, _PERIOD, _START = "model.params", "model.period", "model.start"
+_BEYOND = "scores reach only the parameters of the drift"
 
 
 class ScoredSolver(HostSolver[Request, Result]):
@@ -25,11 +26,12 @@ class ScoredSolver(HostSolver[Request, Result]):
     """
 
     remedy: ClassVar[str] = ""  # What else to try, as a sentence that begins with a space.
+    # Whether `start` only names an attractor. It may then be computed from the parameters, and adds exactly nothing.
+    forgets_start: ClassVar[bool] = False
 
     def obstacle(self, leaf: str) -> str | None:
-        if _in_params(leaf) or leaf == _PERIOD:  # `scored` first looks for the parameter behind the period.
-            return None
-        return "scores reach only the parameters of the drift"
+        """`scored` judges the rest, since it can name the parameter behind a period."""
+        return None if _in_params(leaf) or leaf == _PERIOD or (leaf == _START and self.forgets_start) else _BEYOND
 
     def blank(self, request: Request) -> Any:
         self._refuse()
@@ -46,6 +48,8 @@ class ScoredSolver(HostSolver[Request, Result]):
             raise NoDerivative(self.name, varied[places[index]], f"it {why}")
         if _PERIOD in varied.values():
             raise NoDerivative(self.name, _PERIOD, "no score reaches a parameter that changes the period")
+        if varied and not places:
+            raise NoDerivative(self.name, _START, _BEYOND)
         return tuple(places)
 
     def jacobian(
@@ -56,9 +60,11 @@ class ScoredSolver(HostSolver[Request, Result]):
         The leaves `scored` may be more than are varied.
         """
         places, slopes = _places(request, varied), {}
+        start = np.shape(request["model"].start)
         for name, each in columns.items():
             blocks = by_leaf(request["model"], scored, each)
-            slopes[name] = {place: blocks[index] for index, place in places.items()}
+            slopes[name] = dict.fromkeys(varied, np.broadcast_to(0.0, start + each.shape[1:]))
+            slopes[name] |= {place: blocks[index] for index, place in places.items()}
         return Jacobian(varied, slopes)
 
     def _refuse(self) -> NoReturn:
