@@ -1,7 +1,7 @@
 """The search for the least action, as JAX's transformations see it."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -21,6 +21,8 @@ from fmcjax._support.precision import float64_on_host, working_dtype
 
 SAMPLES = 2048  # Of a path whose shape has to be known before it is found.
 
+_Request = TypeVar("_Request")
+
 
 def solve(request: Request, progress: bool) -> OptimalPath:
     search = _Search(isinstance(request.system, Map), progress)
@@ -28,21 +30,12 @@ def solve(request: Request, progress: bool) -> OptimalPath:
 
 
 @dataclasses.dataclass
-class _Search(HostSolver[Request, OptimalPath]):
+class PathSolver(HostSolver[_Request, OptimalPath]):
+    """What the searches for one path share. The request has a `system`."""
+
     is_map: bool
     progress: bool
     name = "optimal_path"
-
-    def solve(self, request: Request, varied: Varied) -> tuple[OptimalPath, Jacobian | None]:
-        with float64_on_host():
-            origin, end, t_end = prepared(request, self.progress)
-            with origin.progress, np.errstate(all="ignore"):  # Guesses that run away are part of the search.
-                found = best_path(origin, end, t_end)
-            path = described(origin, found, t_end)
-            for message in path.messages:
-                warn(message)
-            jacobian = Jacobian(varied, {"action": gradient(request, origin, found)}) if varied else None
-        return on_device(path), jacobian
 
     def outputs(self, result: OptimalPath) -> OptimalPath:
         return result
@@ -53,11 +46,24 @@ class _Search(HostSolver[Request, OptimalPath]):
     def differentiable(self, output: str) -> bool:
         return output == "action"
 
-    def blank(self, request: Request) -> OptimalPath:
+    def blank(self, request: Any) -> OptimalPath:
         return blank_path(request.system)
 
     def fitted(self, result: OptimalPath) -> OptimalPath:
         return resampled(result, self.is_map)
+
+
+class _Search(PathSolver[Request]):
+    def solve(self, request: Request, varied: Varied) -> tuple[OptimalPath, Jacobian | None]:
+        with float64_on_host():
+            origin, end, t_end = prepared(request, self.progress)
+            with origin.progress, np.errstate(all="ignore"):  # Guesses that run away are part of the search.
+                found = best_path(origin, end, t_end)
+            path = described(origin, found, t_end)
+            for message in path.messages:
+                warn(message)
+            jacobian = Jacobian(varied, {"action": gradient(request, origin, found)}) if varied else None
+        return on_device(path), jacobian
 
 
 def on_device(path: OptimalPath) -> OptimalPath:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fmcjax._least_action import newton
+from fmcjax._least_action.collocation.lagrangian import energy
 from fmcjax._least_action.origin import Origin
 from fmcjax._least_action.scheme import Path
-from fmcjax._problem.evaluation import linearise
 
 
 class Effort(NamedTuple):
@@ -102,5 +102,4 @@ def ends_on_a_wall(origin: Origin, found: Extremal) -> bool:
 
 def hamiltonian(origin: Origin, path: Path) -> float:
     """`H = p·b + p·a p` at the end of a path of a flow, which is `−∂S/∂t` there."""
-    local, p = linearise(origin.system, path.x[-1:], path.t[-1:]), path.p[-1]
-    return float(p @ local.drift[0] + p @ local.diffusion[0] @ p)
+    return energy(origin.smooth, path.x[-1], path.p[-1], path.t[-1])

@@ -1,6 +1,7 @@
 """What is asked of `optimal_path`, and how the answer is shown."""
 
 import copy
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -40,7 +41,7 @@ def checked_request(system: object, end: State | None, t_end: ArrayLike | None) 
             "t_end is the phase of a drive at arrival, but the model has no period. Leave it out: the path takes "
             "whatever time makes its action least."
         )
-    return Request(system._now(), _numbers("end", end, (system.dim,)), _numbers("t_end", t_end, ()))
+    return Request(system._now(), numbers("end", end, (system.dim,)), numbers("t_end", t_end, ()))
 
 
 def from_first_row(system: System) -> System:
@@ -54,40 +55,46 @@ def prepared(
 ) -> tuple[Origin, np.ndarray | None, float | None]:
     """The checks that need values. Like all that follows, it runs in `float64_on_host`."""
     system, end, t_end = cast(request, np.float64)
+    check_values(Request(system, end, t_end))
+    check_problem(solver, system, None)
+    return Origin(system, progress), None if end is None else np.asarray(end), None if t_end is None else float(t_end)
+
+
+def check_values(request: Request) -> None:
+    system, end, t_end = request
     for name, value in (("end", end), ("t_end", t_end), ("start", system.start), ("period", system.period)):
         if value is not None and not np.isfinite(value).all():
             raise ValueError(f"{name} must be finite, got {value.tolist()}.")
-    check_problem(solver, system, None)
-    origin = Origin(system, progress)
-    if end is not None and np.any(
-        origin.beyond_walls(np.asarray(end)) > 1e-7 * np.abs(end)
-    ):  # It may be rounded to float32.
+    # It may have been rounded to float32.
+    if end is not None and system.bounds is not None and not np.allclose(np.clip(end, *system.bounds.T), end, 1e-7, 0):
         raise ValueError(f"end={end.tolist()} is beyond a wall. Choose one within the model's bounds.")
-    return origin, None if end is None else np.asarray(end), None if t_end is None else float(t_end)
 
 
 def described(origin: Origin, found: Found, t_end: float | None) -> OptimalPath:
     """The path as users see it, in NumPy arrays. It arrives at `t_end`, or else within one period after t = 0."""
     t, x, p = found.sampled() if isinstance(found, Route) else (found.path.t, found.path.x, found.path.p)
     arrival = t_end if t_end is not None else t[-1] % origin.period if origin.period else 0.0
-    if origin.is_map and not isinstance(found, Route):
-        control = np.pad(found.path.u, ((0, 1), (0, 0)))
-    else:
-        control = scheme.forces(origin.system, t, x, p)
-    action = np.nan if found.doubt == UNREACHED else found.action
-    messages = (f"The optimal path did not converge: {found.doubt}.",) if found.doubt else ()
+    path = dataclasses.replace(path_of(origin.system, t, x, p, found.action, found.doubt), t=t - t[-1] + arrival)
+    if origin.is_map and not isinstance(found, Route):  # These very kicks lead from each iterate to the next.
+        return dataclasses.replace(path, control=np.pad(found.path.u, ((0, 1), (0, 0))))
+    return path
+
+
+def path_of(
+    system: System, t: np.ndarray, x: np.ndarray, p: np.ndarray, action: float, doubt: str | None
+) -> OptimalPath:
     return OptimalPath(
-        action=action,
-        t=t - t[-1] + arrival,
+        action=np.nan if doubt == UNREACHED else action,
+        t=t,
         x=x,
         momentum=p,
-        control=control,
-        converged=not messages,
-        messages=messages,
+        control=scheme.forces(system, t, x, p),
+        converged=not doubt,
+        messages=(f"The optimal path did not converge: {doubt}.",) if doubt else (),
     )
 
 
-def _numbers(name: str, value: State | None, shape: tuple[int, ...]) -> AnyArray | None:
+def numbers(name: str, value: State | None, shape: tuple[int, ...]) -> AnyArray | None:
     if value is None:
         return None
     array = jnp.asarray(value) if is_traced(value) else np.asarray(value)

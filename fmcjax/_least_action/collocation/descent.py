@@ -85,7 +85,8 @@ class Minimum:
 class Horizon:
     """The time that a path is given. This one is fixed."""
 
-    slides = False  # Whether a shift in time would cost the path nothing.
+    def __init__(self, slides: bool = False) -> None:
+        self.slides = slides  # Whether a shift in time would cost the path nothing.
 
     def extended(self, found: Minimum, curve: Curve, goal: Goal) -> Curve:
         """`curve`, which is that of `found` on a finer mesh, with more time wherever that would lower the action."""
@@ -96,7 +97,7 @@ class AtRest(Horizon):
     """From a fixed point, to a given state or to a saddle whose unstable mode has the rate `growth`."""
 
     def __init__(self, relaxation_time: float, growth: float | None) -> None:
-        self.slides = growth is not None
+        super().__init__(slides=growth is not None)
         self._waits = relaxation_time, max(1 / (growth or np.inf), relaxation_time)
 
     def extended(self, found: Minimum, curve: Curve, goal: Goal) -> Curve:

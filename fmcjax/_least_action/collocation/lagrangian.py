@@ -48,6 +48,11 @@ def terms(system: System, curve: Curve, give: np.ndarray) -> Terms:
     return Terms(action, given, p, push, gradient, level, pull)
 
 
+def energy(system: System, x: np.ndarray, p: np.ndarray, t: float) -> float:
+    """`H = p·b + p·a p` at one point of a flow. At the end of a path it is `−∂S/∂t`."""
+    return float(_energy(system, x, p, np.float64(t)))
+
+
 def surface_hessian(surface: Surface, now: Terms, give: np.ndarray, exact: bool) -> np.ndarray:
     assert now.level is not None
     normal = now.level.normal
@@ -88,6 +93,9 @@ def _in_chunks(
 def hamiltonian(system: System, x: Array, p: Array, t: Array) -> Array:
     sigma = equation.noise(system, x, t)
     return p @ equation.drift(system, x, t) + jnp.sum((p * sigma if sigma.ndim == 1 else p @ sigma) ** 2)
+
+
+_energy = quick_jit(hamiltonian)
 
 
 def _stiffness(system: System, give: Array, x: Array, t: Array) -> Array:

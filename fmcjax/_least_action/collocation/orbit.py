@@ -44,6 +44,7 @@ class AlongEdge(Horizon):
     """More time is spent on the orbit, and in the noiseless motion within the boundary."""
 
     def __init__(self, basin: Basin) -> None:
+        super().__init__()
         self._basin, self._origin = basin, basin.origin
 
     def extended(self, found: Minimum, curve: Curve, goal: Goal) -> Curve:
