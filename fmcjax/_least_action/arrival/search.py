@@ -7,7 +7,7 @@ import numpy as np
 
 from fmcjax._least_action.arrival.aims import aims
 from fmcjax._least_action.arrival.departure import Departure
-from fmcjax._least_action.arrival.target import Aim, Point, Region, Target
+from fmcjax._least_action.arrival.target import Aim, Target
 from fmcjax._least_action.arrival.timing import Timing, Trial
 from fmcjax._least_action.collocation.curve import Curve
 from fmcjax._least_action.collocation.descent import FULL, ROUGH
