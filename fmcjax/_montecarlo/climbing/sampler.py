@@ -41,6 +41,7 @@ from fmcjax._noiseless.settling import settles_in_full
 
 _WARM_UP, _MEMORY = 6.0, 5.0  # In relaxation times: the warm-up, and the memory of the scores.
 _FIRST_PATIENCE = 50.0  # After which to look for an attractor that the coordinates hide, before waiting on.
+_LAP_BLOCKS = 16  # With at least so many, rounding to a block moves a length by at most 3%.
 _MOST_FOUND = 4096
 _TRIALS = (0.25, 1.0, 4.0)  # The efforts of the looks ahead, against that of the stage.
 _RETRIES = (1, 8, 64)  # The efforts of a stage, until enough walkers cross.
@@ -248,10 +249,19 @@ class Sampler:
         inject, copies = effort / (self.running * walkers), not self.settings.traced
         if not climb.stages:  # Copies carry on from the trial, which has warmed them up.
             warm = 0 if copies and climb.passes else _WARM_UP * relaxation
-            return make_schedule(walkers, True, copies, warm, inject, 0, _MEMORY * relaxation)
+            inject, memory = map(self._in_whole_laps, (inject, _MEMORY * relaxation))
+            return make_schedule(walkers, True, copies, warm, inject, 0, memory)
         if not refill.excursions:  # With none to follow to their end, it waits out the slow approach to a barrier.
             return make_schedule(walkers, True, False, 4 * _WARM_UP * relaxation, inject, 0)
         return make_schedule(walkers, False, False, 0, inject, climb.patience * relaxation + 64 * BLOCK)
+
+    def _in_whole_laps(self, steps: float) -> float:
+        """A cycle never forgets when a score began. That cancels only if the scores' ages are spread over whole laps."""
+        attractor = self.well.attractor
+        if not self.settings.scored or attractor.kind != "cycle" or attractor.period is None:
+            return steps
+        lap = attractor.period / self.plan.dt
+        return BLOCK * round(math.ceil(max(steps, _LAP_BLOCKS * BLOCK) / lap) * lap / BLOCK)
 
     def _reinjecting(self, climb: Climb) -> Placed:
         if self.rule.exact or not climb.stages:

@@ -51,6 +51,7 @@ def landscape(rounds: Rounds, dtype: DTypeLike) -> Outcome:
         values = {"phi": value, "log_rate": np.array(log_rate + unseen)}
         arrays |= sensitivity_fields(rounds.system, settings.scored, slopes, values)
         doubts, cautions = doubts + _overflowed(slopes), cautions + _too_long_for_scores(rounds)
+        cautions += _unknown_memory(rounds)
     cautions += tuple(caution for climb in rounds.climbs for caution in climb.cautions)
     if rounds.rule.biased:
         notes += (f"reinjection={settings.reinjection!r} is approximate, and the error bars leave out its bias.",)
@@ -99,6 +100,15 @@ def _overflowed(slopes: Slopes) -> tuple[str, ...]:
     if np.isfinite(density).reshape(len(density), -1).any(axis=1).all():
         return ()
     return ("Some derivatives are NaN, since the drift has no finite derivative in a parameter where walkers went.",)
+
+
+def _unknown_memory(rounds: Rounds) -> tuple[str, ...]:
+    if all(sampler.well.attractor.kind != "irregular" for sampler in rounds.samplers):
+        return ()
+    return (
+        "The attractor is chaotic or quasi-periodic, and may remember its past for longer than the scores do. Check "
+        "the derivatives against the difference of two runs.",
+    )
 
 
 def _too_long_for_scores(rounds: Rounds) -> tuple[str, ...]:
