@@ -45,6 +45,7 @@ from fmcjax._montecarlo.stage.pool import Replica
 from fmcjax._montecarlo.stage.process import Process, make_process
 from fmcjax._montecarlo.stage.refill import Refill
 from fmcjax._montecarlo.stage.runge_kutta import Heun, SteadyKick
+from fmcjax._montecarlo.stage.scores import count_parameters
 from fmcjax._montecarlo.stage.steps import Task, make_schedule, run_stacked, walkers_in_each
 from fmcjax._montecarlo.stage.stitching import Counts
 from fmcjax._montecarlo.variation import Variation, Varying
@@ -245,11 +246,10 @@ def _start(
         # Walkers start at all phases, so that each phase is sampled alike.
         x, t = jnp.tile(x, (walkers, 1)), jnp.arange(walkers) / walkers * model.period
     inner = _with_phases(grid, model)
-    process = make_process(
-        SteadyKick if callable(model.noise) else Heun, model, inner, D, dt, *ends, binning.capacity(inner), scored
-    )
+    size = binning.capacity(inner, parameters=count_parameters(model, scored))
+    process = make_process(SteadyKick if callable(model.noise) else Heun, model, inner, D, dt, *ends, size, scored)
     ladder, replica = _steps.start(process, x, t, walkers, replicas)
-    ladder, table = stitching.raise_level(ladder, _absorbing(inner), ladder.depth, ladder.level)
+    ladder, table = stitching.raise_level(ladder, _absorbing(inner, size), ladder.depth, ladder.level)
     stacked = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (replicas, *leaf.shape)), replica)
     state = State(grid, process, ladder, stacked, table, jnp.bool_(True))
     trial = _run(state, key, make_schedule(walkers, True, True, warm_up, 4 * BLOCK, 0), advance=False)
@@ -312,8 +312,8 @@ def _with_phases(grid: Grid, model: System) -> Grid:
     return grid if model.period is None else refined(grid, [1] * (len(grid.axes) + 1))
 
 
-def _absorbing(grid: Grid) -> np.ndarray:
-    return binning.flat(grid, np.zeros(grid.shape, bool), True, binning.capacity(grid))
+def _absorbing(grid: Grid, size: int) -> np.ndarray:
+    return binning.flat(grid, np.zeros(grid.shape, bool), True, size)
 
 
 def _on_grid(state: State, values: AnyArray) -> Array:
@@ -331,7 +331,7 @@ def _run(state: State, key: Array, schedule: Schedule, advance: bool) -> Stage:
 
 
 def _stitched(state: State, stage: Stage, level_gap: Scalar, advance: bool) -> tuple[State, stitching.Piece]:
-    absorbing = _absorbing(_with_phases(state.grid, state._process.scheme.system))
+    absorbing = _absorbing(_with_phases(state.grid, state._process.scheme.system), state._process.bins.size)
     ladder, piece = stitching.stitch(state._ladder, stage._counts, absorbing, advance, stitching.ByFlux())
     level = (ladder.level + level_gap / state._process.scheme.D).astype(ladder.level.dtype)
     ladder, table = stitching.raise_level(ladder, absorbing, ladder.depth, level)

@@ -27,7 +27,7 @@ from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.terrain import gaussian_terrain
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.reinjection.choice import choose_rule
-from fmcjax._montecarlo.stage.scores import made_real
+from fmcjax._montecarlo.stage.scores import count_parameters, made_real
 from fmcjax._noiseless.basins import named_attractors
 from fmcjax._noiseless.degenerate import at_noise
 from fmcjax._problem.closures import without_closures
@@ -174,7 +174,7 @@ def _first_plans(wells: list[Well], settings: Settings) -> list[Plan]:
 
 
 def _check_room(system: System, settings: Settings, plan: Plan) -> None:
-    parameters = sum(np.size(jax.tree.leaves(system.params)[index]) for index in settings.scored)
+    parameters = count_parameters(system, settings.scored)
     if (sums := parameters * plan.size * settings.replicas) > _MOST_SUMS:
         raise ValueError(
             f"Derivatives in {parameters} parameters on this grid need {sums:.2g} sums, too many to hold. "

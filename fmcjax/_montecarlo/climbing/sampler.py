@@ -256,7 +256,7 @@ class Sampler:
         return make_schedule(walkers, False, False, 0, inject, climb.patience * relaxation + 64 * BLOCK)
 
     def _in_whole_laps(self, steps: float) -> float:
-        """A cycle never forgets when a score began. That cancels only if the scores' ages are spread over whole laps."""
+        """A cycle never forgets when a score began. That cancels if the scores' ages are spread over whole laps."""
         attractor = self.well.attractor
         if not self.settings.scored or attractor.kind != "cycle" or attractor.period is None:
             return steps

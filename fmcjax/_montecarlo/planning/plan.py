@@ -17,6 +17,7 @@ from fmcjax._montecarlo.planning.terrain import Terrain, binned_diffusion
 from fmcjax._montecarlo.planning.time_step import check_affordable, choose_step
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage import bins as binning
+from fmcjax._montecarlo.stage.scores import count_parameters
 from fmcjax._noiseless.attractor import Attractor
 from fmcjax._problem.grid import Grid
 
@@ -119,7 +120,7 @@ def make_plan(
         others=others,
         labels=labels,
         sinks=sink_cells(well, fine, others, labels),
-        size=min(binning.capacity(fine, named + 1), binning.MOST_BINS),
+        size=min(binning.capacity(fine, named + 1, count_parameters(system, settings.scored)), binning.MOST_BINS),
         diffusion=well.D * dt * binned_diffusion(system, grid, *well.samples, well.D * dt) / fine.widths**2,
         relaxation_time=relaxation_time,
         terrain=terrain,

@@ -102,9 +102,13 @@ def used(grid: Grid) -> int:
     return SPARE + math.prod(padded_shape(grid))
 
 
-def capacity(grid: Grid, arrivals: int = 0) -> int:
-    """The number of bins, rounded up so that grids of like size share a compiled kernel."""
-    return max(2**15, 1 << (used(grid) + arrivals * (grid.phases or 1) - 1).bit_length())
+def capacity(grid: Grid, arrivals: int = 0, parameters: int = 0) -> int:
+    """The number of bins, rounded up so that grids of like size share a compiled kernel.
+
+    Each holds a sum for every scored parameter, so many of those leave less to spare.
+    """
+    least = min(max(2**17 // max(parameters, 1), 2**9), 2**15)
+    return 1 << (max(least, used(grid) + arrivals * (grid.phases or 1)) - 1).bit_length()
 
 
 def padded(grid: Grid, values: Values) -> Values:

@@ -89,6 +89,11 @@ def with_parameters(system: System, values: dict[int, AnyArray]) -> System:
     return changed
 
 
+def count_parameters(system: System, scored: tuple[int, ...]) -> int:
+    """The numbers in the scored leaves."""
+    return sum(np.size(jax.tree.leaves(system.params)[index]) for index in scored)
+
+
 def made_real(system: System, scored: tuple[int, ...]) -> System:
     """The system with these leaves of `params` as real numbers, though they were typed as whole ones."""
     return with_parameters(system, {i: np.asarray(jax.tree.leaves(system.params)[i], float) for i in scored})
