@@ -23,7 +23,7 @@ def combine(
 
     `alone` has a solution for each named attractor, and `solutions` one for each separate state.
     """
-    problem, weights, escaping = solutions[0].problem, _log_weights(solutions), _escaping(solutions)
+    problem, weights, escaping = solutions[0].problem, log_weights(solutions), escaping_fluxes(solutions)
     grid, period = problem.grid, problem.model.period
     parts = np.array([weight + solution.log_density for weight, solution in zip(weights, solutions, strict=True)])
     log_density = logsumexp(parts, axis=0)
@@ -48,19 +48,19 @@ def combine(
         log_rate_by_phase=_on_device(by_phase) if grid.phases else None,
         escape=("edge" if by_exit[0] >= np.logaddexp.reduce(by_exit[1:]) else "attractor") if seen else None,
         log_rates=_on_device(exchange(alone)) if len(alone) > 1 else None,
-        log_populations=_on_device(_log_weights(alone)) if len(alone) > 1 else None,
+        log_populations=_on_device(log_weights(alone)) if len(alone) > 1 else None,
         settings=dict(max((solution.settings for solution in solutions), key=lambda each: each["density_error"])),
     )
     return landscape, mean_over_phases(escaping[:, 0])
 
 
-def _escaping(solutions: list[Solution]) -> np.ndarray:
+def escaping_fluxes(solutions: list[Solution]) -> np.ndarray:
     """The log of the fluxes that leave for good, of shape (from, to, phase)."""
     return np.delete([solution.log_fluxes for solution in solutions], np.s_[1 : len(solutions)], axis=1)
 
 
-def _log_weights(solutions: list[Solution]) -> np.ndarray:
-    return log_populations(exchange(solutions), logsumexp(mean_over_phases(_escaping(solutions)), axis=1))
+def log_weights(solutions: list[Solution]) -> np.ndarray:
+    return log_populations(exchange(solutions), logsumexp(mean_over_phases(escaping_fluxes(solutions)), axis=1))
 
 
 def _on_device(log_values: np.ndarray) -> Array:

@@ -8,6 +8,8 @@ import numpy as np
 from fmcjax._fokker_planck.effort import Effort
 from fmcjax._fokker_planck.problem import Problem
 from fmcjax._fokker_planck.relax import Relaxed
+from fmcjax._problem.variation import Variation
+from fmcjax._support.linear import Linear
 
 
 class Outflow(NamedTuple):
@@ -31,6 +33,8 @@ class Level(NamedTuple):
     dt: float | None  # None where the steady state is solved for directly.
     next_work: float  # The likely cost of the level after it.
     second_order: bool  # Whether its error is known to be a quarter of that of the level before.
+    # From the varied numbers to the change of `log_density` and then of `log_fluxes`, both flat.
+    linearised: Callable[[Variation], Linear]
 
 
 # Gives finer and finer levels until memory would run out.

@@ -1,6 +1,7 @@
 """One attractor's problem, and the scales that set its mesh. Nothing else in the solver knows about units."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,13 @@ _SAMPLES = 512
 _FINEST = 1e-6  # The least share of the grid that the density may span.
 _MOST_NEARBY = 8
 _ONE_NOISE = 0.9995  # The correlation at which two noises count as one.
+
+
+class Request(NamedTuple):
+    """All that may be traced."""
+
+    model: Model
+    D: Any
 
 
 @dataclasses.dataclass(frozen=True)

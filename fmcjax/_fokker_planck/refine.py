@@ -6,11 +6,12 @@ import numpy as np
 from scipy.special import logsumexp
 
 from fmcjax._fokker_planck.basin import leaves_inside_basin
-from fmcjax._fokker_planck.effort import Effort, Progress
+from fmcjax._fokker_planck.effort import Effort
 from fmcjax._fokker_planck.level import Level, Scheme
 from fmcjax._fokker_planck.problem import Problem, too_fine
 from fmcjax._fokker_planck.relax import LEAST_DEPTH, error_scale
 from fmcjax._fokker_planck.schemes import schemes
+from fmcjax._support.late_progress import LateProgress
 
 TOLERANCE = 0.02  # For the rms error of ln ρ, and for the error of the rate's logarithm.
 _AIM = 0.003  # Worth going on to while that is cheap.
@@ -40,6 +41,7 @@ class Solution(NamedTuple):
     settled: bool
     memory: float
     settings: Settings
+    levels: list[Level]  # The two finest.
 
     @property
     def error(self) -> float:
@@ -64,7 +66,7 @@ def mean_over_phases(log_values: np.ndarray) -> np.ndarray:
     return np.logaddexp.reduce(log_values, axis=-1) - np.log(log_values.shape[-1])
 
 
-def refine(problem: Problem, judged: np.ndarray, progress: Progress) -> Solution:
+def refine(problem: Problem, judged: np.ndarray, progress: LateProgress) -> Solution:
     """The best solution within the budget. Its error is taken over the cells marked in `judged`."""
     progress.description = f"solving around {problem.attractor}"
     ladders = [_Ladder(problem, scheme, judged, progress) for scheme in schemes(problem)]
@@ -82,7 +84,7 @@ def refine(problem: Problem, judged: np.ndarray, progress: Progress) -> Solution
 class _Ladder:
     """One scheme's levels, and what they give so far."""
 
-    def __init__(self, problem: Problem, scheme: Scheme, judged: np.ndarray, progress: Progress) -> None:
+    def __init__(self, problem: Problem, scheme: Scheme, judged: np.ndarray, progress: LateProgress) -> None:
         self._problem, self._judged, self._progress = problem, judged, progress
         self._coming = scheme(problem, Effort(_MOST_WORK / 2, progress))
         self._levels: list[Level] = []
@@ -146,7 +148,13 @@ def _extrapolate(problem: Problem, levels: list[Level], judged: np.ndarray) -> S
     error = _rms(errors / error_scale(depths), judged & (depths < depth))
     settings = Settings(nodes=finest.nodes, dt=finest.dt, depth=depth, density_error=error, rate_error=rate_error)
     settled = all(level.relaxed.settled for level in levels[-2:])
-    return Solution(problem, log_density, errors, log_fluxes, inside_basin, settled, finest.relaxed.memory, settings)
+    memory = finest.relaxed.memory
+    return Solution(problem, log_density, errors, log_fluxes, inside_basin, settled, memory, settings, levels[-2:])
+
+
+def extrapolated(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+    """Not where two levels have nothing to do with each other, since a correction could lift a void above the peak."""
+    return np.abs(fine - coarse) / 3 < 1 + 0.05 * _depths(fine)
 
 
 def _richardson(values: np.ndarray, second_order: bool, doubt: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
@@ -164,8 +172,7 @@ def _richardson(values: np.ndarray, second_order: bool, doubt: float = 1.0) -> t
             else np.maximum(step, doubt * change / 8),
             change,
         )
-    # Where the levels have nothing to do with each other, a correction could lift a void above the peak.
-    usable = np.abs(correction) < 1 + 0.05 * _depths(values[-1])
+    usable = extrapolated(values[-2], values[-1])
     error = np.where(usable, error, change)
     return values[-1] + np.where(usable, correction, 0), np.where(np.isnan(error), np.inf, error)
 

@@ -52,7 +52,7 @@ def relax(stepper: Stepper, field: np.ndarray, memory: float, effort: Effort) ->
         result = field
         for _ in range(laps):
             result = stepper.lap(result)
-            effort.progress.tick()
+            effort.progress.update()
         way_out = -result[stepper.exits].max(initial=stepper.floor)
         depth = float(np.clip(way_out + 3, LEAST_DEPTH, deepest))
         result = result - logsumexp(result[stepper.inside])

@@ -1,4 +1,6 @@
-"""Roots of the noise that spoil a result: those that are no end of the domain, and those on which walkers gather."""
+"""Roots of the noise that spoil a result: those that are no end of the domain, gather walkers, or would move."""
+
+import functools
 
 import numpy as np
 
@@ -6,6 +8,8 @@ from fmcjax._fokker_planck.domain import End, product
 from fmcjax._fokker_planck.feller import LEAST_EXPONENT, power_laws
 from fmcjax._fokker_planck.problem import Problem, extent
 from fmcjax._problem.evaluation import linearise
+from fmcjax._problem.smoothness import refuse_if, slopes
+from fmcjax._problem.variation import Variation
 
 _SCAN = 1024
 _NEGLIGIBLE = 6.0  # How far below the log of the rate the flux towards a root has to be, or a mass below the whole.
@@ -49,3 +53,20 @@ def gathering_end(problem: Problem, log_density: np.ndarray) -> End | None:
         ):
             return end
     return None
+
+
+def check_roots_stay(solver: str, variation: Variation, problem: Problem) -> None:
+    """Raise `NoDerivative` for a leaf that moves a root, since the mesh ends there."""
+    for end in (end for end in problem.domain.ends if end.singular):
+        moves = functools.partial(_moves, variation, problem, end)
+        refuse_if(solver, variation, moves, "it moves a root of the noise, where the mesh ends")
+
+
+def _moves(variation: Variation, problem: Problem, end: End, change: np.ndarray) -> bool:
+    """The relative change of the noise then grows as one over the distance."""
+    dim, x = problem.model.dim, problem.domain.along(end, 4)
+    x = np.concatenate([x, x - 1000 * end.outward * end.gap * np.eye(dim)[end.axis]])
+    changes = slopes(variation, change, x, np.zeros(len(x)))[:, dim + end.axis * (dim + 1)]
+    relative = np.nan_to_num(changes / linearise(problem.model, x).diffusion[:, end.axis, end.axis])
+    near, far = np.abs(relative).reshape(2, -1).max(axis=1)
+    return bool(near > 30 * far + 1)

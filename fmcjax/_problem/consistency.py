@@ -27,18 +27,13 @@ def as_they_are(system: Tree, grid: Any) -> tuple[Tree, Any]:
 
 def check_problem(solver: str, system: object, grid: Grid | None, any_drive: bool = False) -> None:
     """Raise an error that names the cause, if the two cannot work. With `any_drive`, time needs no period."""
-    if not isinstance(system, System):
-        raise TypeError(f"{solver} needs a Model or a Map first, got {system!r}. Wrap a drift in Model(drift, start).")
+    system = check_form(solver, system, grid)
     if is_traced(system):
         raise TypeError(
             f"{solver} decides on the host when to stop, so it cannot run under jit, vmap or grad. Use fmcjax.stages "
             "for the sampler's pure steps, or optimal_path for a differentiable action."
         )
     system, grid = as_they_are(system, grid)
-    if grid is not None:
-        check_variables(grid, system.dim)
-        if grid.phases is not None and system.period is None:
-            raise ValueError("The grid has phases, but the model has no period. Give Model a period, or drop phases.")
     x = _sample_states(system, grid)
     if system.bounds is not None:
         _check_walls(system, system.bounds, x, turns(system.dim, grid))
@@ -46,6 +41,17 @@ def check_problem(solver: str, system: object, grid: Grid | None, any_drive: boo
         if not any_drive:
             check_time(system, x)
         _check_wrapping(system, x, turns(system.dim, grid))
+
+
+def check_form(solver: str, system: object, grid: Grid | None) -> System:
+    """The part of `check_problem` that needs no values, and so works under `jit`."""
+    if not isinstance(system, System):
+        raise TypeError(f"{solver} needs a Model or a Map first, got {system!r}. Wrap a drift in Model(drift, start).")
+    if grid is not None:
+        check_variables(grid, system.dim)
+        if grid.phases is not None and system.period is None:
+            raise ValueError("The grid has phases, but the model has no period. Give Model a period, or drop phases.")
+    return system
 
 
 def check_variables(grid: Grid, dim: int) -> None:

@@ -14,6 +14,7 @@ from fmcjax._problem.grid import Grid, as_given
 from fmcjax._results.archive import PathLike
 from fmcjax._results.paths import PathEnsemble
 from fmcjax._results.section import Section, field_axes, interpolate, section_points
+from fmcjax._support.checks import is_traced
 from fmcjax._support.text import encodable, printable
 from fmcjax._support.types import Numbers, Params
 
@@ -46,6 +47,9 @@ class Landscape:
     The density is that of the walkers that have not escaped, after a long time. Several other packages report `2Φ`.
     Logarithms are natural. An attribute `name_stderr` is the standard error of `name`, and whatever a solver does not
     give is `None`.
+
+    Under JAX's transformations the estimates are traced. A landscape is no pytree, so a transformed function returns
+    its fields. Under `jit` and `vmap`, `messages` and `settings` are empty and `escape` is `None`.
 
     Attributes:
         grid: The cells.
@@ -114,7 +118,11 @@ class Landscape:
         """`−D (log_density − its maximum)`."""
         # JAX would round a float64 NumPy array to float32.
         library = np if isinstance(self.log_density, np.ndarray) else jnp
-        return self.D * (library.nanmax(self.log_density) - self.log_density)
+        depth = library.nanmax(self.log_density) - self.log_density
+        if not is_traced(self.D):
+            return self.D * depth
+        known = ~jnp.isnan(depth)  # Or a cell that a loss leaves out would put 0 × NaN in the gradient for D.
+        return jnp.where(known, self.D * jnp.where(known, depth, 0), jnp.nan)
 
     @property
     def phi_stderr(self) -> Array | None:
@@ -156,6 +164,8 @@ class Landscape:
         return landscape(self, ax, **options)
 
     def __repr__(self) -> str:
+        if is_traced(self.log_density):
+            return f"Landscape from {self.solver} on {self.grid!r}, with traced fields"
         known = np.isfinite(np.asarray(self.log_density))
         rows = {"grid": repr(self.grid), "covered": f"{known.mean():.0%} of the cells"}
         if known.any():

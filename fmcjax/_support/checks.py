@@ -4,6 +4,7 @@ import numbers
 import os
 import sys
 import warnings
+from typing import Any
 
 import jax
 import numpy as np
@@ -49,6 +50,15 @@ def positive_number(name: str, value: object) -> float:
     if not 0 < array < np.inf:
         raise ValueError(f"{name} must be positive and finite, got {float(array)}.")
     return float(array)
+
+
+def positive_or_traced(name: str, value: Any) -> Any:
+    """A `positive_number`, or one traced number, whose value is left to be checked when it is known."""
+    if not is_traced(value):
+        return positive_number(name, value)
+    if not isinstance(value, jax.Array) or value.shape != () or value.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must be one real number, got {value!r}. Use jax.vmap for several.")
+    return value
 
 
 def whole_number(name: str, value: object, least: int = 1) -> int:

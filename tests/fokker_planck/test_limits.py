@@ -16,6 +16,7 @@ from fmcjax._fokker_planck.splitting import levels as splitting
 from fmcjax._fokker_planck.volumes import grading
 from fmcjax._fokker_planck.volumes import levels as volumes
 from fmcjax._noiseless.basins import named_attractors
+from fmcjax._support import late_progress
 from fmcjax._support.precision import x64
 
 WELL, LINE, PLANE = fmc.models.double_well(), fmc.Grid([(-1.8, 0.5, 23)]), fmc.Grid([(-1.0, 1.0, 10)] * 2)
@@ -79,7 +80,7 @@ def first_levels(scheme, model, grid, D):
     (attractor,) = named_attractors(model, grid)
     with np.errstate(all="ignore"):
         problem = pose(model, grid, find_domain(model, grid, [attractor]), D, attractor, [], [])
-        levels = itertools.islice(scheme(problem, effort.Effort(1e10, effort.Progress(False))), 3)
+        levels = itertools.islice(scheme(problem, effort.Effort(1e10, late_progress.LateProgress(False, ""))), 3)
         return [level.measurement for level in levels]
 
 
@@ -103,7 +104,7 @@ def test_the_volumes_are_of_more_than_third_order_across_a_flow(monkeypatch):
 
 @pytest.mark.parametrize(("quiet", "progress", "shown"), [(0.0, True, True), (0.0, False, False), (1e3, True, False)])
 def test_only_a_long_solve_shows_progress(monkeypatch, capsys, quiet, progress, shown):
-    monkeypatch.setattr(effort, "_QUIET_SECONDS", quiet)
+    monkeypatch.setattr(late_progress, "_SILENCE", quiet)
     fmc.solve_fokker_planck(WELL, LINE, D=0.03, progress=progress)
     assert ("solving around the fixed point" in capsys.readouterr().err) == shown
 

@@ -8,11 +8,14 @@ from fmcjax._fokker_planck.problem import Problem
 from fmcjax._fokker_planck.splitting.edges import Edge, Ghosts, Layers, log_survival
 from fmcjax._fokker_planck.splitting.mesh import Mesh, rows_to_sparse
 from fmcjax._fokker_planck.splitting.motion import Motion
+from fmcjax._support import linear
+from fmcjax._support.linear import Linear
 
 # Sources this many standard deviations apart sum any tilted Gaussian to a few parts in 1e9.
 SOURCE_SPACING = 1.0
 _SOURCES = {1: 48, 2: 14}  # On each side, by dimension. Closer sources than the Gaussian needs help beside an edge.
 _RIM = 6.0  # Standard deviations from an edge, beyond which no path has touched it.
+_NEGLIGIBLE = 1e-9  # A source with less than this share of a node is left out of derivatives.
 _HEADROOM = 600.0  # Puts the peak near the top of float64's range, which doubles the depth that it can hold.
 
 
@@ -105,11 +108,27 @@ class Sweep:
         return self._kernel.work + 6 * self._sources.size
 
     def __call__(self, field: np.ndarray) -> np.ndarray:
-        field, sample = self._ghosts.fill(field), self._kernel.sample
-        values = (field if sample is None else sample(field)) + self._enter
+        values = self._values(field)
         result = self._kernel(values)
         result[self._rim] = _log_sum(values[self._sources] + self._log_weights)
         return result + self._leave
+
+    def linearised(self, field: np.ndarray) -> Linear:
+        """Each node gets the mean of its sources' changes, weighted by what they bring. It fills `field`'s ghosts."""
+        kernel, values = self._kernel, self._values(field)
+        terms = values[kernel.sources] + kernel.log_weights
+        terms[self._rim] = values[self._sources] + self._log_weights
+        weights = np.exp(terms - np.maximum(terms.max(axis=1, keepdims=True), -1e300))
+        weights *= weights > _NEGLIGIBLE
+        means = rows_to_sparse(kernel.sources, weights / weights.sum(axis=1, keepdims=True), len(values))
+        if kernel.sample is None:
+            return linear.chained(means, self._ghosts.linearised(field))
+        curvatures = kernel.sample.mesh.curvatures_linearised(field)
+        return linear.chained(means @ kernel.sample.matrix, curvatures, self._ghosts.linearised(field))
+
+    def _values(self, field: np.ndarray) -> np.ndarray:
+        field, sample = self._ghosts.fill(field), self._kernel.sample
+        return (field if sample is None else sample(field)) + self._enter
 
 
 def kernels(problem: Problem, motion: Motion, mesh: Mesh, dt: float, reach: float) -> list[Kernel]:

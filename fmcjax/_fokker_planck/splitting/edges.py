@@ -8,6 +8,7 @@ Noise that fades towards the edge is taken as `a ∝ d + r`, with a root at `r` 
 `r ln(1 + d / r)` in place of `d`. With the root on the edge there is no layer, and the density there is finite.
 """
 
+import copy
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -18,8 +19,11 @@ from fmcjax._fokker_planck.problem import Problem
 from fmcjax._fokker_planck.splitting.mesh import SHARPEST, Mesh
 from fmcjax._fokker_planck.splitting.motion import Motion
 from fmcjax._problem.grid import Grid
+from fmcjax._support import linear
+from fmcjax._support.linear import Linear
 
 _GHOSTS = np.arange(1, 4)[:, None]
+_FADED = 1e-3  # A layer ends where it takes less than this share of the density.
 _RESOLVED = 32  # Nodes in the distance to a root, at which the mesh follows the density beside it unaided.
 
 
@@ -51,7 +55,7 @@ class Layers:
 
     def __init__(self, problem: Problem, motion: Motion, mesh: Mesh, t: float, dt: float) -> None:
         self.edges, self._mesh = absorbing_edges(problem.grid), mesh
-        self._speed, self._thickness, self._root = {}, {}, {}
+        self._strength, self._outflow, self._least, self._root = {}, {}, {}, {}
         for edge in self.edges:
             points, step = edge.points(mesh.axes), 1e-3 * mesh.spacing[edge.axis]
             inward = -edge.outward * step * np.eye(len(mesh.shape))[edge.axis]
@@ -60,14 +64,26 @@ class Layers:
             strength, further = problem.D * np.sum(sigma[:, edge.axis] ** 2, axis=-1).reshape(2, -1)
             # Noise that fades towards the edge carries walkers out as a drift would.
             fading = np.maximum(further - strength, 0) / step
-            outflow = edge.outward * drift[:, edge.axis] + fading / 2
+            self._strength[edge], self._outflow[edge] = strength, edge.outward * drift[:, edge.axis] + fading / 2
             self._root[edge] = root = (strength + 1e-200) / (fading + 1e-250)
             # ℓ = D a / |b|, but no more than two steps of the noise, unless that would spoil the shape beside a root
             # too close for the mesh to make up for it. The flux D a ∂ρ/∂d is then this speed times ρ / m.
-            least = np.sqrt(strength / (8 * dt)) / np.hypot(1, _RESOLVED * mesh.spacing[edge.axis] / root)
-            speed = np.hypot(outflow, least)
-            self._speed[edge] = np.where(strength > 0, speed, np.maximum(outflow, 0))
-            self._thickness[edge] = strength / (speed + 1e-300)
+            self._least[edge] = np.sqrt(strength / (8 * dt)) / np.hypot(1, _RESOLVED * mesh.spacing[edge.axis] / root)
+        self._settle()
+
+    def nudged(self, velocity: np.ndarray) -> "Layers":
+        """With a constant added to the drift."""
+        other = copy.copy(self)
+        other._outflow = {edge: each + edge.outward * velocity[edge.axis] for edge, each in self._outflow.items()}
+        other._settle()
+        return other
+
+    def _settle(self) -> None:
+        self._speed, self._thickness = {}, {}
+        for edge, outflow in self._outflow.items():
+            speed = np.hypot(outflow, self._least[edge])
+            self._speed[edge] = np.where(self._strength[edge] > 0, speed, np.maximum(outflow, 0))
+            self._thickness[edge] = self._strength[edge] / (speed + 1e-300)
 
     def log_shape(self, points: np.ndarray, without: Collection[Edge] = ()) -> np.ndarray:
         """`ln m`, which is −∞ outside the grid."""
@@ -78,6 +94,12 @@ class Layers:
                 distance = root * np.log1p(edge.distance(points) / root)
                 total += log_survival(distance, self._along(edge, self._thickness, points))
         return total
+
+    def within(self, points: np.ndarray) -> np.ndarray:
+        """For each axis, 1 at the points that lie in a layer at either of its ends. A corner is shared."""
+        across = [[edge for edge in self.edges if edge.axis != axis] for axis in range(points.shape[1])]
+        inside = np.array([self.log_shape(points, without) < -_FADED for without in across])
+        return inside / np.maximum(inside.sum(axis=0), 1)
 
     def noise_ratio(self, edge: Edge, points: np.ndarray) -> np.ndarray:
         """σ at the points over σ at the edge, if it fades towards the edge."""
@@ -132,3 +154,17 @@ class Ghosts:
             bend *= np.abs(bend) < SHARPEST / 4
             field[ghosts] = (last + _GHOSTS * (slope + (_GHOSTS + 1) / 2 * bend))[exists]
         return field
+
+    def linearised(self, field: np.ndarray) -> Linear:
+        """The derivative of `fill`, at a field that is filled."""
+        size = len(field)
+        total = linear.diagonal(np.ones(size))
+        for inner, exists, ghosts in self._lines:
+            last, second, third = field[inner]
+            slope = _GHOSTS * (last - second < SHARPEST)
+            bend = _GHOSTS * (_GHOSTS + 1) / 2 * (np.abs(last - 2 * second + third) < SHARPEST / 4)
+            weights = np.array([1 + slope + bend, -slope - 2 * bend, bend])
+            columns, others = np.broadcast_to(inner[:, None], weights.shape), np.delete(np.arange(size), ghosts)
+            filling = ghosts, columns[:, exists], weights[:, exists]
+            total = linear.entries((size, size), (others, others, 1.0), filling) @ total
+        return total

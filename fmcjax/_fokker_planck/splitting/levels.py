@@ -1,5 +1,6 @@
 """The levels of the split steps. Each has half the time step of the one before, and a mesh to match."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,6 +15,7 @@ from fmcjax._fokker_planck.splitting.measure import measure
 from fmcjax._fokker_planck.splitting.mesh import Mesh
 from fmcjax._fokker_planck.splitting.motion import Motion
 from fmcjax._fokker_planck.splitting.propagator import Propagator, covering_mesh
+from fmcjax._fokker_planck.splitting.response.lap import split_response
 from fmcjax._noiseless.settling import typical_rows
 from fmcjax._problem.grid import separation, turns
 
@@ -39,7 +41,8 @@ def levels(problem: Problem, effort: Effort) -> Iterator[Level]:
         if mesh.size * count * (1 if last else 4) > _MOST_STORED:
             return
         guess = _first_guess(problem, mesh) if last is None else last[0].interpolation(mesh.nodes)(last[1])
-        propagator = Propagator(problem, motion, mesh, dt, count, reach)
+        build = functools.partial(Propagator, problem, motion, mesh, dt, count, reach)
+        propagator = build()
         if propagator.work * memory / propagator.duration > _LONGEST_ROUND:
             return
         relaxed = relax(propagator, guess, memory, effort)
@@ -49,9 +52,9 @@ def levels(problem: Problem, effort: Effort) -> Iterator[Level]:
         # Until the steps follow the outflow, the flux is wrong by an amount that hardly changes from level to level.
         if dt * _outflow_rate(problem, measurement) <= _OUTFLOW_STEP:
             smooth = not any(np.diff(problem.drive.knots) < dt / 16)
-            yield Level(
-                measurement, relaxed, mesh.shape, dt, relaxed.work * 2 ** (1 + 0.75 * problem.model.dim), smooth
-            )
+            next_work = relaxed.work * 2 ** (1 + 0.75 * problem.model.dim)
+            linearised = functools.partial(split_response, build, relaxed, slopes)
+            yield Level(measurement, relaxed, mesh.shape, dt, next_work, smooth, linearised)
             # Interpolation errs by spacing⁴ in each step, so this keeps its error in proportion to the splitting's dt².
             spacing = spacing / 2**0.75
         elif relaxed.work > effort.most_work / 8:

@@ -1,71 +1,79 @@
 """From the solver's field to what was asked for: averages over the user's cells, and the fluxes out."""
 
-from typing import NamedTuple
+import math
 
 import numpy as np
 from scipy.special import exprel, roots_legendre
 
 from fmcjax._fokker_planck.domain import product
 from fmcjax._fokker_planck.level import Measurement, Outflow
+from fmcjax._fokker_planck.splitting.edges import Layers
 from fmcjax._fokker_planck.splitting.propagator import Propagator
+from fmcjax._support import linear
 
 _EDGE_ORDER = 12  # Gauss's points crowd towards the ends of a cell, where the layer at an edge lies.
 
 
-class _Quadrature(NamedTuple):
-    """Gauss–Legendre points along one axis. Those of cell `i` begin at `starts[i]`."""
+class Gauges:
+    """Gauss–Legendre points in the cells and on the edges. Each adds to its cell's bin, or to a last for the edges.
 
-    points: np.ndarray
-    log_weights: np.ndarray
-    starts: np.ndarray
+    `steepest` is the largest slope of `ln ρ` that matters, along each axis.
+    """
+
+    def __init__(self, propagator: Propagator, steepest: np.ndarray) -> None:
+        grid = propagator.problem.grid
+        orders = np.ceil(grid.widths / propagator.mesh.spacing + 1.5 * np.sqrt(steepest * grid.widths)).astype(int)
+        rules = [_quadrature(*axis, max(order, 2)) for axis, order in zip(grid.axes, orders, strict=True)]
+        places, log_weights, cells = map(list, zip(*rules, strict=True))
+        self.shape, self._edges = grid.shape[: len(grid.axes)], propagator.steps[0].last.layers.edges
+        self._groups = [product(places), *(edge.points(places) for edge in self._edges)]
+        self.points, self.inner, self.cells = np.concatenate(self._groups), len(self._groups[0]), math.prod(self.shape)
+        self.bins = np.full(len(self.points), self.cells)
+        self.bins[: self.inner] = np.ravel_multi_index(tuple(product(cells).T), self.shape)
+        # For a point on an edge, the axis that ends there.
+        self.axes = np.repeat([-1, *(edge.axis for edge in self._edges)], list(map(len, self._groups)))
+        along = [product([*log_weights[: e.axis], np.zeros(1), *log_weights[e.axis + 1 :]]) for e in self._edges]
+        self._log_weights = np.concatenate([product(log_weights), *along]).sum(axis=1)
+
+    def log_factors(self, layers: Layers) -> np.ndarray:
+        """What to add to the solver's field at each point, to get the log of its mass or its flux."""
+        fluxes = [layers.log_flux(edge, group) for edge, group in zip(self._edges, self._groups[1:], strict=True)]
+        return np.concatenate([layers.log_shape(self._groups[0]), *fluxes]) + self._log_weights
 
 
 def measure(propagator: Propagator, field: np.ndarray, steepest: np.ndarray) -> Measurement:
-    """Take one more lap and observe it. `steepest` is the largest slope of `ln ρ` that matters, along each axis."""
-    grid = propagator.problem.grid
-    orders = np.ceil(grid.widths / propagator.mesh.spacing + 1.5 * np.sqrt(steepest * grid.widths)).astype(int)
-    rules = [_quadrature(*axis, max(order, 2)) for axis, order in zip(grid.axes, orders, strict=True)]
-    axes = [rule.points for rule in rules]
-    edges = propagator.steps[0].layers.edges
-    groups = [product(axes), *(edge.points(axes) for edge in edges)]
-    points, splits = np.concatenate(groups), np.cumsum([len(group) for group in groups])[:-1]
-
-    densities, through_edges, into_cores = [], [], []
+    """Take one more lap and observe it."""
+    grid, gauges = propagator.problem.grid, Gauges(propagator, steepest)
+    sums, through_edges, into_cores = [], [], []
     for step in propagator.steps:
         into_cores.append(step.sinks.log_rates(step.transport(field) + step.log_shape, propagator.dt))
         field = propagator.advance(step, field)
-        inner, *outer = np.split(propagator.reader(step, points)(field), splits)
-        masses = (inner + step.layers.log_shape(groups[0])).reshape([len(values) for values in axes])
-        for rule in rules:
-            masses = np.logaddexp.reduceat(np.moveaxis(masses, 0, -1) + rule.log_weights, rule.starts, axis=-1)
-        total = np.logaddexp.reduce(masses, axis=None)
-        densities.append(masses - total - np.log(grid.widths).sum())
-        fluxes = [np.empty(0)]
-        for edge, group, values in zip(edges, groups[1:], outer, strict=True):
-            lengths = sum(rule.log_weights for axis, rule in enumerate(rules) if axis != edge.axis)
-            fluxes.append(values + step.layers.log_flux(edge, group) + lengths - total)
-        through_edges.append(np.concatenate(fluxes))
+        terms = propagator.reader(step, gauges.points)(field) + gauges.log_factors(step.last.layers)
+        by_bin = linear.log_sums(terms, gauges.bins, gauges.cells + 1)
+        total = np.logaddexp.reduce(by_bin[:-1])
+        sums.append(by_bin - total)
+        through_edges.append(terms[gauges.inner :] - total)
 
-    edge_flux = np.logaddexp.reduce(through_edges, axis=1)
-    busiest, phases = int(np.argmax(edge_flux)), grid.phases or 1
+    means, phases = over_steps(np.array(sums)), grid.phases or 1
+    busiest = int(np.argmax([each[-1] for each in sums]))
     return Measurement(
-        _by_phase(_over_steps(np.array(densities)), phases),
-        _by_phase(np.column_stack([_over_steps(edge_flux), into_cores]), phases),
-        Outflow(points[len(groups[0]) :], through_edges[busiest], propagator.steps[busiest].end),
+        _by_phase(means[:, :-1].reshape(-1, *gauges.shape), phases) - np.log(grid.widths).sum(),
+        _by_phase(np.column_stack([means[:, -1], into_cores]), phases),
+        Outflow(gauges.points[gauges.inner :], through_edges[busiest], propagator.steps[busiest].end),
     )
 
 
-def _quadrature(low: float, high: float, cells: int, order: int) -> _Quadrature:
+def _quadrature(low: float, high: float, cells: int, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points along one axis, the logs of their weights, and their cells."""
     orders = np.full(cells, order)
     orders[[0, -1]] = max(order, _EDGE_ORDER)
     rules = {n: roots_legendre(n) for n in set(orders)}
     places, weights = np.concatenate([rules[n] for n in orders], axis=1)
-    width = (high - low) / cells
-    points = low + width * (np.repeat(np.arange(cells), orders) + (places + 1) / 2)
-    return _Quadrature(points, np.log(width * weights / 2), np.cumsum(orders) - orders)
+    width, owners = (high - low) / cells, np.repeat(np.arange(cells), orders)
+    return low + width * (owners + (places + 1) / 2), np.log(width * weights / 2), owners
 
 
-def _over_steps(at_ends: np.ndarray) -> np.ndarray:
+def over_steps(at_ends: np.ndarray) -> np.ndarray:
     """The log of the mean over each step of a lap, taking the logarithm to be linear between the steps' ends."""
     at_starts = np.roll(at_ends, 1, axis=0)
     return np.maximum(at_starts, at_ends) + np.log(exprel(-np.nan_to_num(np.abs(at_ends - at_starts))))

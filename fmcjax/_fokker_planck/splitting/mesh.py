@@ -9,6 +9,8 @@ from scipy import sparse
 
 from fmcjax._fokker_planck.domain import product
 from fmcjax._problem.grid import Grid
+from fmcjax._support import linear
+from fmcjax._support.linear import Linear
 
 # The largest second difference that a mesh can be said to resolve. Beyond it lies a cliff, where a cubic would ring.
 SHARPEST = 4.0
@@ -78,6 +80,31 @@ class Mesh:
                 out[2:-2], out[:2], out[-2:] = tamed, tamed[0], tamed[-1]
         return parts.ravel()
 
+    @functools.cached_property
+    def differences(self) -> list[tuple[linear.Matrix, linear.Matrix]]:
+        """Along each axis, the central first and second differences. They are zero at the outermost nodes."""
+        found, rows = [], np.arange(self.size)[:, None]
+        for axis in range(len(self.shape)):
+            columns, exists = self.neighbours(axis, np.array([-1, 0, 1]))
+            first, second = (
+                np.all(exists, axis=1, keepdims=True) * np.array(row) for row in ([-0.5, 0, 0.5], [1, -2, 1])
+            )
+            shape = self.size, self.size
+            found.append(
+                (linear.entries(shape, (rows, columns, first)), linear.entries(shape, (rows, columns, second)))
+            )
+        return found
+
+    def curvatures_linearised(self, field: np.ndarray) -> Linear:
+        """The derivative of `with_curvatures`, which holds the tamed ones fixed."""
+        tamed = self.with_curvatures(field)
+        kept = np.abs(self._with_second_differences @ field - tamed) <= 1e-6
+        return linear.chained(linear.diagonal(kept), self._with_second_differences)
+
+    @functools.cached_property
+    def _with_second_differences(self) -> linear.Matrix:
+        return sparse.vstack([sparse.eye_array(self.size), *(second for _, second in self.differences)], "csr")
+
     def interpolation(self, points: np.ndarray, log_factor: np.ndarray | float = 0.0) -> "Interpolation":
         """Reads fields at `points` and adds `log_factor`. Off the mesh it gives −∞."""
         shape, dim = np.array(self.shape), len(self.shape)
@@ -108,6 +135,9 @@ class Interpolation(NamedTuple):
 
     def __call__(self, field: np.ndarray) -> np.ndarray:
         return self.matrix @ self.mesh.with_curvatures(field) + self.offset
+
+    def linearised(self, field: np.ndarray) -> Linear:
+        return linear.chained(self.matrix, self.mesh.curvatures_linearised(field))
 
 
 def rows_to_sparse(columns: np.ndarray, weights: np.ndarray, width: int) -> sparse.csr_array:

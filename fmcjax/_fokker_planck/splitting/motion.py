@@ -41,13 +41,13 @@ class Motion:
 
     def mean_drift(self, x: np.ndarray, t: float, span: float) -> np.ndarray:
         """The drift at `x`, averaged over the time `span` from `t`."""
-        parts = [piece * self.terms(x, start + piece / 2)[0] for start, piece in self._pieces(t, span)]
+        parts = [piece * self.terms(x, start + piece / 2)[0] for start, piece in self.pieces(t, span)]
         return np.sum(parts, axis=0) / span
 
     def carry(self, x: np.ndarray, t: float, span: float) -> tuple[np.ndarray, np.ndarray]:
         """Where the drift takes `x` in the time `span`, and the log of the volume's growth."""
         total = np.zeros(len(x))
-        for start, piece in self._pieces(t, span):
+        for start, piece in self.pieces(t, span):
             x, growth = in_batches(functools.partial(_carry, self._constants, column=None), _BATCH, x, start, piece)
             total += growth
         return x, total
@@ -56,7 +56,7 @@ class Motion:
         """The same for a column of σ, with a span for each point."""
         return in_batches(functools.partial(_carry, self._constants, column=column), _BATCH, x, 0.0, spans)
 
-    def _pieces(self, t: float, span: float) -> Iterator[tuple[float, float]]:
+    def pieces(self, t: float, span: float) -> Iterator[tuple[float, float]]:
         """The start and the span of each part of an interval in which the drive is smooth."""
         between = self._knots[np.abs(self._knots - t - span / 2) < abs(span) / 2]
         ends = np.r_[0, between[:: 1 if span > 0 else -1] - t, span]

@@ -29,7 +29,8 @@ class Step(NamedTuple):
     ghosts: Ghosts
     log_shape: np.ndarray  # Turns the field that `transport` gives into ln ρ.
     end: float
-    layers: Layers  # At the end.
+    first: diffusion.Stage  # Before the noise,
+    last: diffusion.Stage  # and after it, with the layers at the end.
 
 
 def covering_mesh(problem: Problem, motion: Motion, spacing: np.ndarray, dt: float) -> Mesh:
@@ -49,7 +50,7 @@ class Propagator:
     def __init__(self, problem: Problem, motion: Motion, mesh: Mesh, dt: float, count: int, reach: float) -> None:
         self.problem, self.motion, self.mesh, self.dt = problem, motion, mesh, dt
         self.duration, self.floor = count * dt, _FLOOR[problem.model.dim]
-        kernels = diffusion.kernels(problem, motion, mesh, dt, reach)
+        self.kernels = kernels = diffusion.kernels(problem, motion, mesh, dt, reach)
         layers = [Layers(problem, motion, mesh, n * dt, dt) for n in range(count)]
         sinks = blurred_cores(problem, mesh, dt)
         self.steps = []
@@ -65,7 +66,8 @@ class Propagator:
                 ghosts=Ghosts(mesh, last.layers.edges, last.places),
                 log_shape=first.layers.log_shape(before),
                 end=(n + 1) * dt,
-                layers=last.layers,
+                first=first,
+                last=last,
             )
             self.steps.append(step)
         self.inside = np.isfinite(last.layers.log_shape(last.places))  # The nodes that count, after the last step.

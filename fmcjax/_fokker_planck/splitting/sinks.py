@@ -23,11 +23,15 @@ class Sinks(NamedTuple):
 
     losses: np.ndarray
 
+    @property
+    def log_taken(self) -> np.ndarray:
+        """The log of the share of each node's density that each core takes."""
+        total = self.losses.sum(axis=0)
+        return np.log(self.losses * -np.expm1(-total) / (total + 1e-300))
+
     def log_rates(self, log_density: np.ndarray, dt: float) -> np.ndarray:
         """The log of the rate at which each core absorbs a density given at the nodes."""
-        total = self.losses.sum(axis=0)
-        taken = self.losses * -np.expm1(-total) / (total + 1e-300)
-        log_fraction = np.logaddexp.reduce(log_density + np.log(taken), axis=1) - np.logaddexp.reduce(log_density)
+        log_fraction = np.logaddexp.reduce(log_density + self.log_taken, axis=1) - np.logaddexp.reduce(log_density)
         fraction = max(np.exp(log_fraction).sum(), 1e-300)
         return log_fraction + np.log(-np.log1p(-fraction) / fraction / dt)
 

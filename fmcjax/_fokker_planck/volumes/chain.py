@@ -33,6 +33,10 @@ class Chain(NamedTuple):
     alive: np.ndarray  # The other nodes have no density and no links.
     # For each node on an end: the rise towards it if it is open, and the length that its gap counts for if singular.
     beside: dict[End, np.ndarray]
+    widths: list[np.ndarray]  # Of the volumes, along each axis.
+    rises: np.ndarray
+    log_gains: np.ndarray  # What the corrections add to the log of both flows,
+    trusted: np.ndarray  # and the share of the corrections that each link has.
 
 
 def build(problem: Problem, mesh: Mesh, cores: Cores, t: float, guess: np.ndarray | None = None) -> Chain:
@@ -57,23 +61,22 @@ def build(problem: Problem, mesh: Mesh, cores: Cores, t: float, guess: np.ndarra
     parts = zip(*_bundles(problem, mesh, straight, widths, t), strict=True)
     first, second, conductance, rise = (np.concatenate([each.ravel() for each in part]) for part in parts)
     nodes = np.array([first, second])
-    log_scale = np.log(problem.D * np.abs(conductance))
+    log_gains, trusted = np.zeros((2, len(rise)))
     if guess is not None:
         trusted = (alive * correction.away_from_edges(problem.domain, mesh))[nodes].min(axis=0)
         if problem.model.dim == 2:  # Along a line the flux is all but constant.
             known = np.where(alive, guess, np.nan)
             more = np.hstack([correction.for_curvature(mesh, axis, each, known) for axis, each in enumerate(straight)])
-            factor, shift = trusted * np.pad(more, ((0, 0), (len(rise) - more.shape[1], 0)))
-            log_scale, rise = log_scale + factor, rise + shift
-        log_scale += trusted * correction.for_slope(rise, guess[second] - guess[first])
-    log_flows = log_scale - correction.log_exprel(np.array([-rise, rise]))
+            log_gains, shift = trusted * np.pad(more, ((0, 0), (len(rise) - more.shape[1], 0)))
+            rise = rise + shift
+        log_gains += trusted * correction.for_slope(rise, guess[second] - guess[first])
+    log_flows = np.log(problem.D * np.abs(conductance)) + log_gains - correction.log_exprel(np.array([-rise, rise]))
     lost = alive[nodes] & ~alive[nodes[::-1]] & (conductance > 0)
     np.logaddexp.at(log_losses, nodes[lost], log_flows[lost])
     np.maximum.at(exits, nodes[lost], exits[nodes[::-1][lost]])
     log_flows[:, ~alive[nodes].all(axis=0)] = -np.inf
-    return Chain(
-        nodes, log_flows, np.sign(conductance), np.where(alive, log_losses, 0.0), exits, volumes, alive, beside
-    )
+    signs, log_losses = np.sign(conductance), np.where(alive, log_losses, 0.0)
+    return Chain(nodes, log_flows, signs, log_losses, exits, volumes, alive, beside, widths, rise, log_gains, trusted)
 
 
 def _bundles(

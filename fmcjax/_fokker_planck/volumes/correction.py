@@ -11,6 +11,7 @@ from scipy.special import exprel
 from fmcjax._fokker_planck.domain import Domain
 from fmcjax._fokker_planck.volumes.links import Links
 from fmcjax._fokker_planck.volumes.mesh import Mesh
+from fmcjax._support.linear import centre_of_mass
 
 _OVERSHOOT = 3.0  # How far outside the range from 0 to a link's rise the change of ln ρ along it is believed.
 _RIM = 4.0  # Nodes from an open edge, within which ρ is nearer to a straight line than to an exponential.
@@ -23,9 +24,21 @@ def log_exprel(z: np.ndarray) -> np.ndarray:
 
 def for_slope(rise: np.ndarray, change: np.ndarray) -> np.ndarray:
     """The log of the factor that makes the flux's divergence exact if `ln ρ` has the same `change` along each link."""
-    rise = np.clip(rise, -1e8, 1e8)
-    change = np.clip(change, np.minimum(rise, 0) - _OVERSHOOT, np.maximum(rise, 0) + _OVERSHOOT)
+    rise, change = _believed(rise, change)
     return log_exprel(rise) - log_exprel(rise - change) - log_exprel(change)
+
+
+def for_slope_derivatives(given_rise: np.ndarray, given_change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By the rise, and by the change."""
+    rise, change = _believed(given_rise, given_change)
+    by_change = centre_of_mass(rise - change) - centre_of_mass(change)
+    by_rise = centre_of_mass(rise) - centre_of_mass(rise - change) + by_change * ((given_change - change) * rise > 0)
+    return by_rise * (rise == given_rise), by_change * (change == given_change)
+
+
+def _believed(rise: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    rise = np.clip(rise, -1e8, 1e8)
+    return rise, np.clip(change, np.minimum(rise, 0) - _OVERSHOOT, np.maximum(rise, 0) + _OVERSHOOT)
 
 
 def for_curvature(mesh: Mesh, axis: int, links: Links, guess: np.ndarray) -> np.ndarray:

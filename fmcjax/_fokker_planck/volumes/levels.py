@@ -1,7 +1,8 @@
 """The levels of the finite volumes. Each halves every interval of the one before, and under a drive every step."""
 
+import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.special import softmax
@@ -15,7 +16,11 @@ from fmcjax._fokker_planck.volumes import grading
 from fmcjax._fokker_planck.volumes.cores import Cores
 from fmcjax._fokker_planck.volumes.driven import Driven, step_ends
 from fmcjax._fokker_planck.volumes.mesh import Mesh
+from fmcjax._fokker_planck.volumes.response.driven import driven_response
+from fmcjax._fokker_planck.volumes.response.steady import steady_response
 from fmcjax._fokker_planck.volumes.steady import Steady
+from fmcjax._problem.variation import Variation
+from fmcjax._support.linear import Linear
 
 _MOST_NODES = 6e5  # Their factors take over 1 GB in a plane.
 _MOST_STORED = 1.5e7  # Nodes times the steps in a period.
@@ -46,7 +51,8 @@ def driven_levels(problem: Problem, effort: Effort) -> Iterator[Level]:
             return
         driven = Driven(problem, mesh, cores, ends)
         relaxed = relax(driven, driven.start if guess is None else guess, memory, effort)
-        level = _level(problem, mesh, driven, relaxed, 4.0)
+        linearised = functools.partial(driven_response, problem, mesh, cores, ends, relaxed)
+        level = _level(problem, mesh, driven, relaxed, 4.0, linearised)
         del driven
         yield level
         mesh, guess, memory = mesh.halved(), mesh.transfer(relaxed.field, mesh.halved()), relaxed.memory
@@ -60,9 +66,10 @@ def _corrected(problem: Problem, mesh: Mesh, cores: Cores, guess: np.ndarray | N
         relaxed = _iterate(steady, effort)
         field, work = _continued(problem, mesh, relaxed.field), work + relaxed.work
         change = np.inf if guess is None else np.median(np.abs(field - guess)[field > -relaxed.depth])
+        linearised = functools.partial(steady_response, problem, mesh, cores, guess, relaxed.field, steady.floor)
         left, guess = left - 1, field
         if not left or not relaxed.settled or change < _AGREEMENT:
-            return _level(problem, mesh, steady, relaxed._replace(work=work), 2.0**problem.model.dim)
+            return _level(problem, mesh, steady, relaxed._replace(work=work), 2.0**problem.model.dim, linearised)
         del steady  # Two sets of factors would not fit.
 
 
@@ -97,7 +104,14 @@ def _continued(problem: Problem, mesh: Mesh, field: np.ndarray) -> np.ndarray:
     return field
 
 
-def _level(problem: Problem, mesh: Mesh, stepper: Steady | Driven, relaxed: Relaxed, growth: float) -> Level:
+def _level(
+    problem: Problem,
+    mesh: Mesh,
+    stepper: Steady | Driven,
+    relaxed: Relaxed,
+    growth: float,
+    linearised: Callable[[Variation], Linear],
+) -> Level:
     # A well may be far softer than its bottom, which implicit steps do not notice. Its width shows it.
     memory = relaxed.memory
     if problem.attractor.kind != "cycle" and not problem.grid.periodic:
@@ -105,4 +119,5 @@ def _level(problem: Problem, mesh: Mesh, stepper: Steady | Driven, relaxed: Rela
         variance = weights @ (mesh.nodes - weights @ mesh.nodes) ** 2
         memory = max(memory, np.min(variance / (problem.strength + 1e-300)))
     measurement = stepper.measure(relaxed.field)
-    return Level(measurement, relaxed._replace(memory=memory), mesh.shape, stepper.dt, growth * relaxed.work, False)
+    relaxed = relaxed._replace(memory=memory)
+    return Level(measurement, relaxed, mesh.shape, stepper.dt, growth * relaxed.work, False, linearised)

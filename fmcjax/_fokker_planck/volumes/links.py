@@ -33,8 +33,8 @@ class Links(NamedTuple):
 
 def between(problem: Problem, starts: np.ndarray, steps: np.ndarray, t: float) -> Links:
     """The links from `starts` to `starts + steps`."""
-    model, trace = problem.model, _TRACE * problem.length**2 * problem.rate / problem.D
-    function = functools.partial(_links, model._bare(), np.float64(problem.D), trace)
+    model = problem.model
+    function = functools.partial(_links, model._bare(), np.float64(problem.D), least_noise(problem))
     links = Links(*in_batches(function, _BATCH[model.dim], starts, steps, _fitted(problem, starts + steps / 2), t))
     if not np.isfinite(links.rise).all():
         raise ValueError(
@@ -46,12 +46,20 @@ def between(problem: Problem, starts: np.ndarray, steps: np.ndarray, t: float) -
 
 def along(problem: Problem, mesh: Mesh, axis: int, t: float) -> Links:
     """The links between neighbours along one axis, in the shape of the mesh with one for each interval of that axis."""
+    shape = [len(mesh.ticks[i]) - 1 if i == axis else count for i, count in enumerate(mesh.shape)]
+    return Links(*(each.reshape(*shape, *each.shape[1:]) for each in between(problem, *spans(mesh, axis), t)))
+
+
+def spans(mesh: Mesh, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """The start and the step of each link along an axis, as rows."""
     starts = [mesh.ticks[i][:-1] if i == axis else values for i, values in enumerate(mesh.axes)]
     steps = [np.diff(mesh.ticks[i]) if i == axis else 0 * values for i, values in enumerate(mesh.axes)]
-    shape = [len(values) for values in starts]
-    return Links(
-        *(each.reshape(*shape, *each.shape[1:]) for each in between(problem, product(starts), product(steps), t))
-    )
+    return product(starts), product(steps)
+
+
+def least_noise(problem: Problem) -> np.ndarray:
+    """What is added to the diagonal of `a`."""
+    return _TRACE * problem.length**2 * problem.rate / problem.D
 
 
 def _fitted(problem: Problem, x: np.ndarray) -> np.ndarray:
@@ -63,11 +71,9 @@ def _fitted(problem: Problem, x: np.ndarray) -> np.ndarray:
     return share
 
 
-@quick_jit
-@functools.partial(jax.vmap, in_axes=(None, None, None, 0, 0, 0, None))
-def _links(
-    model: Model, D: Array, trace: Array, start: Array, step: Array, fitted: Array, t: Array
-) -> tuple[Array, ...]:
+def link(model: Model, D: Array, trace: Array, start: Array, step: Array, fitted: Array, t: Array) -> tuple[Array, ...]:
+    """One row of `Links`."""
+
     def diffusion(x: Array) -> Array:
         return equation.diffusion(model, x, t) + jnp.diag(trace)
 
@@ -86,6 +92,9 @@ def _links(
     rise, change = rise + power * fading, log_noise[2] - log_noise[0]
     simpson = (rise[0] + 4 * rise[1] + rise[2]) / 6
     return simpson - power * change, a[1], fitted, rise[2] - rise[0], rise[0] - 2 * rise[1] + rise[2], change
+
+
+_links = quick_jit(jax.vmap(link, in_axes=(None, None, None, 0, 0, 0, None)))
 
 
 def _solve(a: Array, vector: Array, fitted: Array) -> Array:

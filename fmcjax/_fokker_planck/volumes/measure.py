@@ -8,6 +8,7 @@ from fmcjax._fokker_planck.problem import Problem
 from fmcjax._fokker_planck.volumes.chain import Chain
 from fmcjax._fokker_planck.volumes.correction import log_exprel
 from fmcjax._fokker_planck.volumes.mesh import Mesh
+from fmcjax._support import linear
 
 # Shares of the last interval before an open edge, at which the layer there is drawn.
 _LAYER = np.r_[1e-6, np.geomspace(1e-4, 0.1, 7)[:-1], np.linspace(0.1, 0.9, 9)]
@@ -29,23 +30,46 @@ def observe(problem: Problem, mesh: Mesh, chain: Chain, field: np.ndarray, floor
 
 def cell_masses(problem: Problem, mesh: Mesh, chain: Chain, field: np.ndarray) -> np.ndarray:
     """The log of the mass in each cell, with `ln ρ` a parabola between nodes."""
-    ticks, values = _to_the_ends(mesh, chain, field)
-    for places, (low, high, cells) in zip(ticks, problem.grid.axes, strict=True):
+    ticks, values = to_the_ends(mesh, chain, field)
+    for places, axis in zip(ticks, problem.grid.axes, strict=True):
+        values = Pieces(places, axis, values).log_masses
+    return values
+
+
+class Pieces:
+    """The first axis of a field, cut at its nodes and at the cells' borders. It becomes the last."""
+
+    def __init__(self, places: np.ndarray, axis: tuple[float, float, int], field: np.ndarray) -> None:
+        (low, high, cells), values = axis, np.moveaxis(field, 0, -1)
         borders = np.linspace(low, high, cells + 1)
         slack = 1e-9 * (places[-1] - places[0])  # A sliver that only rounding puts in a cell gives it no density.
         cuts = np.union1d(places, borders[(borders > places[0] + slack) & (borders < places[-1] - slack)])
         below = np.clip(np.searchsorted(places, cuts) - 1, 0, len(places) - 2)
-        values = np.moveaxis(values, 0, -1)
         share = (cuts - places[below]) / np.diff(places)[below]
         bulges = _bulges(places, values)[..., below]
         at_cuts = values[..., below] * (1 - share) + values[..., below + 1] * share + bulges * share * (1 - share)
         rises, parts = np.diff(at_cuts), np.diff(cuts) / np.diff(places)[below[1:]]
         pieces = at_cuts[..., :-1] + log_exprel(rises) + np.log(np.diff(cuts))
         pieces += bulges[..., 1:] * parts**2 / np.hypot(6, 1.1 * rises)  # Its mean, where the piece has its mass.
-        held, first = np.unique(np.searchsorted(borders[1:-1], (cuts[1:] + cuts[:-1]) / 2), return_index=True)
-        values = np.full((*values.shape[:-1], cells), -1e12)
-        values[..., held] = np.logaddexp.reduceat(pieces, first, axis=-1)
-    return values
+        self._cells = np.searchsorted(borders[1:-1], (cuts[1:] + cuts[:-1]) / 2)
+        held, first = np.unique(self._cells, return_index=True)
+        self.log_masses = np.full((*values.shape[:-1], cells), -1e12)
+        self.log_masses[..., held] = np.logaddexp.reduceat(pieces, first, axis=-1)
+        self._shape, self._pieces, self._rises, self._parts = field.shape, pieces, rises, parts
+        self._intervals, self._ends = below[1:], share[1:]
+
+    def linearised(self) -> linear.Matrix:
+        """From a change of the field, taken as straight between nodes, to that of `log_masses`."""
+        size, masses = int(np.prod(self._shape)), self.log_masses
+        nodes = np.moveaxis(np.arange(size).reshape(self._shape), 0, -1)
+        cells = np.arange(masses.size).reshape(masses.shape)[..., self._cells]
+        weights = np.exp(self._pieces - masses[..., self._cells])
+        share = self._ends - self._parts * linear.centre_of_mass(-self._rises)
+        return linear.entries(
+            (masses.size, size),
+            (cells, nodes[..., self._intervals], weights * (1 - share)),
+            (cells, nodes[..., self._intervals + 1], weights * share),
+        )
 
 
 def _bulges(places: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -57,7 +81,7 @@ def _bulges(places: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.clip(np.nan_to_num(2 * np.maximum(left * right, 0) / (left + right)), -1, 4)
 
 
-def _to_the_ends(mesh: Mesh, chain: Chain, field: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+def to_the_ends(mesh: Mesh, chain: Chain, field: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
     """The field with more ticks where it is no exponential: in the layer at an open edge, and the gap at a root."""
     ticks, values = list(mesh.ticks), field[mesh.index]
     for end, beside in chain.beside.items():

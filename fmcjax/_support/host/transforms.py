@@ -129,8 +129,8 @@ def _solved(job: _Job, values: list[Array]) -> Outputs:
 @functools.partial(_solved.defjvp, symbolic_zeros=True)
 def _linearised(job: _Job, primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Outputs, Outputs]:
     moving = {hole: each for hole, each in zip(job.holes, tangents[0], strict=True) if _moves(each)}
-    for _, name in moving:
-        if reason := job.solver.obstacle(name):
+    for (_, name), tangent in moving.items():
+        if reason := "it is complex" if jnp.iscomplexobj(tangent) else job.solver.obstacle(name):
             raise NoDerivative(job.solver.name, name, reason)
     solving = _Solving(job, dict(moving.keys()))
     outputs, constants = solving.outputs(primals[0])
