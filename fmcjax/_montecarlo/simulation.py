@@ -12,10 +12,11 @@ from fmcjax._montecarlo.climbing.choose_grid import first_guess
 from fmcjax._montecarlo.climbing.replicas import choose_layout
 from fmcjax._montecarlo.driver.campaign import Campaign
 from fmcjax._montecarlo.driver.checkpoint import Checkpoint
-from fmcjax._montecarlo.driver.differentiable import Request, ScoredSolver
+from fmcjax._montecarlo.driver.differentiable import Request, ScoredSolver, by_leaf, places_of
 from fmcjax._montecarlo.driver.escape import subharmonic_remark
 from fmcjax._montecarlo.driver.result import Outcome
 from fmcjax._montecarlo.driver.sensitivities import asked_leaves, reachable
+from fmcjax._montecarlo.driver.slopes import Slopes
 from fmcjax._montecarlo.options import checked_settings
 from fmcjax._montecarlo.paths.genealogy import check_paths, sample_paths
 from fmcjax._montecarlo.planning.cells import check_size
@@ -103,6 +104,10 @@ class Simulation(ScoredSolver[Landscape]):
         known = np.isfinite(slopes["log_density"].value).any(axis=0)
         result = dataclasses.replace(result, log_density=jnp.where(known, result.log_density, jnp.nan))
         columns = {name: slope.value for name, slope in slopes.items() if name in self.outputs(result)}
+        noisy = _lost_in_noise(model, scored, {i: varied[p] for i, p in places_of(request, varied).items()}, slopes)
+        for remark in noisy:
+            warn(remark)
+        result = dataclasses.replace(result, messages=(*result.messages, *noisy))
         return result, self.jacobian(request, varied, scored, columns)
 
     def outputs(self, result: Landscape) -> dict[str, Any]:
@@ -171,6 +176,17 @@ def _first_plans(wells: list[Well], settings: Settings) -> list[Plan]:
     """From the linearised motion alone."""
     grid = wells[0].grid or first_guess(wells, settings.depth)
     return [make_plan(w, grid, [w.attractor], 1, gaussian_terrain(w, grid, settings.depth), settings) for w in wells]
+
+
+def _lost_in_noise(system: System, scored: tuple[int, ...], names: dict[int, str], slopes: Slopes) -> list[str]:
+    """A warning for each named leaf in which no derivative stands out. `jax.grad` shows no error bars."""
+    rows = by_leaf(system, scored, np.arange(count_parameters(system, scored)))
+    return [
+        f"The derivatives in {name} are mostly noise. Either it has little effect, or it pushes much harder than the "
+        "noise does. Lower tolerance to see which."
+        for index, name in names.items()
+        if all(slopes[field].is_noise(rows[index]) for field in ("log_density", "log_rate"))
+    ]
 
 
 def _check_room(system: System, settings: Settings, plan: Plan) -> None:

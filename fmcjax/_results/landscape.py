@@ -119,9 +119,9 @@ class Landscape:
         # JAX would round a float64 NumPy array to float32.
         library = np if isinstance(self.log_density, np.ndarray) else jnp
         depth = library.nanmax(self.log_density) - self.log_density
-        if not is_traced(self.D):
+        if not is_traced((self.D, depth)):
             return self.D * depth
-        known = ~jnp.isnan(depth)  # Or a cell that a loss leaves out would put 0 × NaN in the gradient for D.
+        known = ~jnp.isnan(depth)  # Or a cell that a loss leaves out would send 0 × NaN to D and to the peak.
         return jnp.where(known, self.D * jnp.where(known, depth, 0), jnp.nan)
 
     @property

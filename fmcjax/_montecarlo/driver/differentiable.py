@@ -43,7 +43,7 @@ class ScoredSolver(HostSolver[Request, Result]):
 
     def scored(self, request: Request, varied: Varied, probes: Probes) -> tuple[int, ...]:
         """The varied leaves by their places in `params`, for `Settings.scored`, or `NoDerivative` naming one."""
-        places = _places(request, varied)
+        places = places_of(request, varied)
         for index, why in obstacles(request["model"], places, probes).items():
             raise NoDerivative(self.name, varied[places[index]], f"it {why}")
         if _PERIOD in varied.values():
@@ -59,7 +59,7 @@ class ScoredSolver(HostSolver[Request, Result]):
 
         The leaves `scored` may be more than are varied.
         """
-        places, slopes = _places(request, varied), {}
+        places, slopes = places_of(request, varied), {}
         start = np.shape(request["model"].start)
         for name, each in columns.items():
             blocks = by_leaf(request["model"], scored, each)
@@ -85,7 +85,7 @@ def _in_params(leaf: str) -> bool:
     return f"{leaf}.".startswith(f"{_PARAMS}.")
 
 
-def _places(request: Request, varied: Varied) -> dict[int, int]:
+def places_of(request: Request, varied: Varied) -> dict[int, int]:
     """From the places of the varied leaves in `params` to those in the request."""
     names = (jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in jax.tree.leaves_with_path(request))
     inside = [place for place, name in enumerate(names) if _in_params(name)]

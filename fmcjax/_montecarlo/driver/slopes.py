@@ -22,6 +22,11 @@ class Slope(NamedTuple):
     value: np.ndarray
     stderr: np.ndarray
 
+    def is_noise(self, rows: np.ndarray) -> bool:
+        """Whether the errors in these rows, taken together, are over half of the values, or none is known."""
+        errors, values = self.stderr[rows], self.value[rows]
+        return bool(np.isnan(errors).all() or np.nansum(errors**2) > np.nansum(values**2) / 4)
+
 
 Slopes = dict[str, Slope]  # By the name of a landscape's field.
 

@@ -44,7 +44,8 @@ class Probes(NamedTuple):
         cls, system: System, centres: np.ndarray, size: np.ndarray | float, duration: float, grid: Grid | None = None
     ) -> "Probes":
         """From just beside the states `centres` out to about `size`, within any grid, at times up to `duration`."""
-        random, rows = np.random.default_rng(0), np.arange(_STATES) * 37 % _STATES * len(centres) // _STATES
+        random = np.random.default_rng(0)
+        rows = random.integers(len(centres), size=_STATES)
         scatter = np.geomspace(1e-4, 1, _STATES)[:, None] * random.standard_normal((_STATES, system.dim))
         x = mirrored(system, centres[rows] + size * scatter)
         if grid is not None and grid.coordinates is None:
