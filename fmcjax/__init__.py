@@ -5,6 +5,8 @@ import typing as _typing
 
 from fmcjax import control, models, stages
 from fmcjax._fokker_planck.solve import solve_fokker_planck
+from fmcjax._guided.escape_rate import escape_rate
+from fmcjax._guided.first_passage import first_passage
 from fmcjax._least_action.escape.escape_routes import escape_routes
 from fmcjax._least_action.optimal_path import optimal_path
 from fmcjax._montecarlo.reinjection_probability import ReinjectionProbability, reinjection_probability
@@ -17,12 +19,15 @@ from fmcjax._results.escape_routes import EscapeRoutes
 from fmcjax._results.landscape import Landscape
 from fmcjax._results.optimal_path import OptimalPath
 from fmcjax._results.paths import PathEnsemble
+from fmcjax._results.rates import EscapeRate, FirstPassage
 from fmcjax._results.storage import load
 from fmcjax._support.checks import TrustWarning
 
 __all__ = [
     "Comparison",
+    "EscapeRate",
     "EscapeRoutes",
+    "FirstPassage",
     "Grid",
     "HamiltonianSolution",
     "Landscape",
@@ -34,7 +39,9 @@ __all__ = [
     "TrustWarning",
     "compare",
     "control",
+    "escape_rate",
     "escape_routes",
+    "first_passage",
     "load",
     "models",
     "optimal_path",

@@ -42,9 +42,9 @@ def named_attractors(system: System, grid: Grid | None = None) -> list[Attractor
 
 
 def other_attractors(
-    system: System, grid: Grid, known: list[Attractor], probes: np.ndarray | None = None
+    system: System, grid: Grid | None, known: list[Attractor], probes: np.ndarray | None = None
 ) -> list[Attractor]:
-    """The attractors in the grid that are not `known`, found by flowing `probes` from phase zero without noise.
+    """The attractors in any grid that are not `known`, found by flowing `probes` from phase zero without noise.
 
     The probes default to points all over the grid. Where the grid bins `coordinates` they can only be scattered
     around the known attractors, and may miss one.
@@ -52,12 +52,14 @@ def other_attractors(
     given = probes is not None
     if not given and len(known[0].conserved):  # They would conserve other values, and each find its own attractor.
         return []
-    probes = mirrored(system, _spread_out(system, grid, known)) if probes is None else probes
+    if probes is None:
+        assert grid is not None
+        probes = mirrored(system, _spread_out(system, grid, known))
     ends = settled(system, probes, 0.0, known)
     # A probe that never moved lies where there is no force, which is not an attractor.
     ends = ends[np.isfinite(ends).all(axis=1) & (given | np.any(ends != probes, axis=1))]
-    ends = known[0].across(ends[contains(grid, ends)] if len(ends) else ends)
-    if grid.coordinates is None:
+    ends = known[0].across(ends[contains(grid, ends)] if len(ends) and grid is not None else ends)
+    if grid is not None and grid.coordinates is None:
         ends = binned(grid, ends)  # This unwinds any angles.
     extent = np.ptp(np.concatenate([known[0].across(probes), *(a.x[:: len(a.x) // 64] for a in known)]), axis=0)
     wraps, scale, found, followed = (
@@ -80,10 +82,14 @@ def other_attractors(
         except ValueError:  # The probe sat on a boundary, or was on its way out.
             continue
         ends = ends[~_near(system, ends, attractor, wraps, scale)]
-        drifting = any(is_seen(grid, attractor, direction) for direction in attractor.free)
-        if contains(grid, attractor.x[:: 1 if attractor.period else 8]).all() and not drifting:
+        if grid is None or _lies_in(grid, attractor):
             found += [] if any(coincide(system, grid, attractor, a) for a in found) else [attractor]
     return found[len(known) :]
+
+
+def _lies_in(grid: Grid, attractor: Attractor) -> bool:
+    drifting = any(is_seen(grid, attractor, direction) for direction in attractor.free)
+    return bool(contains(grid, attractor.x[:: 1 if attractor.period else 8]).all()) and not drifting
 
 
 def core_cells(system: System, grid: Grid, attractor: Attractor, D: float) -> np.ndarray:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from fmcjax._noiseless import flow
@@ -80,10 +81,7 @@ def settled(system: System, x: np.ndarray, t: float, known: list[Attractor]) -> 
 
 def returning(system: System, grid: Grid | None, attractor: Attractor, D: float, x: np.ndarray, t: float) -> np.ndarray:
     """Which of the states `x` at time `t` flow back to within two standard deviations of the attractor."""
-    wraps = turns(system.dim, grid)
-    spacing = np.abs(np.diff(attractor.x, axis=0)).max(axis=0) if attractor.kind != "irregular" else 0
-    scale = attractor.spread * np.sqrt(D) + spacing * (not isinstance(system, Map))
-    scale = np.maximum(scale + 0.05 * np.ptp(attractor.x, axis=0) * (attractor.kind == "irregular"), 1e-3 * scale.max())
+    wraps, scale = turns(system.dim, grid), _nearness(system, attractor, attractor.spread * np.sqrt(D))
     samples = attractor.x[: 1 if attractor.kind == "point" else None]
 
     def distance(states: np.ndarray, _: float) -> np.ndarray:
@@ -92,6 +90,23 @@ def returning(system: System, grid: Grid | None, attractor: Attractor, D: float,
 
     legs = coasting(system, x, t, t + 40 * attractor.relaxation_time, attractor.fastest_rate, 40 * 1024)
     return returned(legs, distance, 2.0) > 0
+
+
+def are_at(system: System, attractor: Attractor, width: np.ndarray, x: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """Which of the states `x` lie within `width` of where the attractor is at their times `t`."""
+    scale, rows = _nearness(system, attractor, width), slice(1 if attractor.kind == "point" else None)
+    distances = cdist(attractor.across(x) / scale, attractor.x[rows] / scale, "chebyshev")
+    if system.period is not None and attractor.kind == "orbit":
+        apart = np.abs(separation(t[:, None], attractor.t, np.array(system.period)))
+        distances = np.where(apart <= attractor.t[1] - attractor.t[0], distances, np.inf)
+    return distances.min(axis=1) <= 1
+
+
+def _nearness(system: System, attractor: Attractor, width: np.ndarray) -> np.ndarray:
+    """`width`, and the gaps between the attractor's samples."""
+    spacing = np.abs(np.diff(attractor.x, axis=0)).max(axis=0) if attractor.kind != "irregular" else 0
+    scale = width + spacing * (not isinstance(system, Map))
+    return np.maximum(scale + 0.05 * np.ptp(attractor.x, axis=0) * (attractor.kind == "irregular"), 1e-3 * scale.max())
 
 
 def typical_rows(log_weights: np.ndarray, count: int) -> np.ndarray:

@@ -1,13 +1,14 @@
 """Sets of states, given by a function `to(x, t)` that is zero or more inside each."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fmcjax._problem.evaluation import at_each
+from fmcjax._problem.evaluation import BATCH, at_each, in_batches, quick_jit
 from fmcjax._problem.functions import check_indexing, checked_snapshot
 from fmcjax._support import jaxprs
 from fmcjax._support.snapshot import Snapshot
@@ -48,3 +49,12 @@ class Sets:
     def values(self, x: np.ndarray, t: np.ndarray | float) -> np.ndarray:
         """On the host, of shape `(n, count)`."""
         return at_each(self.function, x, np.broadcast_to(t, len(x))).reshape(len(x), -1)
+
+    def gradients(self, x: np.ndarray, t: np.ndarray | float) -> np.ndarray:
+        """On the host, of shape `(n, count, dim)`."""
+        return in_batches(functools.partial(_gradients, self), BATCH, x, np.broadcast_to(t, len(x)))[0]
+
+
+@quick_jit
+def _gradients(sets: Sets, x: Array, t: Array) -> tuple[Array]:
+    return (jax.vmap(jax.jacrev(sets))(x, t),)

@@ -30,11 +30,16 @@ def check_time(system: System, x: np.ndarray) -> None:
     for name, function in (("drift", system._function), ("noise", system._noise_function)):
         if not isinstance(function, Snapshot) or not jaxprs.reads(function.program, slice(1, 2)):
             continue
-        signal, marked = functools.partial(_signal, name, system._bare(), x), _marked_times(system, function.program)
+        signal, marked = functools.partial(_signal, name, system._bare(), x), marked_times(system, function.program)
         if system.period is None:
             _check_constant(name, signal, marked)
         else:
             _check_periodic(name, signal, marked, float(system.period))
+
+
+def reads_time(system: System) -> bool:
+    functions = (system._function, system._noise_function)
+    return any(isinstance(each, Snapshot) and jaxprs.reads(each.program, slice(1, 2)) for each in functions)
 
 
 def _check_constant(name: str, signal: Signal, marked: np.ndarray) -> None:
@@ -69,7 +74,7 @@ def _check_periodic(name: str, signal: Signal, marked: np.ndarray, period: float
         )
 
 
-def _marked_times(system: System, program: ClosedJaxpr) -> np.ndarray:
+def marked_times(system: System, program: ClosedJaxpr) -> np.ndarray:
     """A short pulse falls between any samples, but its place is written in the numbers that the function holds."""
     held = [*jax.tree.leaves(system.params), *jaxprs.constants(program)]
     real = [np.ravel(a) for a in held if not is_traced(a) and jnp.issubdtype(jnp.result_type(a), np.number)]

@@ -37,10 +37,13 @@ from fmcjax._montecarlo.stage.process import Process, make_process
 from fmcjax._montecarlo.stage.refill import Refill
 from fmcjax._montecarlo.stage.steps import Task, make_schedule
 from fmcjax._montecarlo.stage.stitching import ByFlux, Counts, Piece, raise_level, stitch
+from fmcjax._noiseless.attractor import Attractor
+from fmcjax._noiseless.degenerate import at_noise
 from fmcjax._noiseless.settling import settles_in_full
+from fmcjax._problem.grid import turns
 
-_WARM_UP, _MEMORY = 6.0, 5.0  # In relaxation times: the warm-up, and the memory of the scores.
-_FIRST_PATIENCE = 50.0  # After which to look for an attractor that the coordinates hide, before waiting on.
+WARM_UP, MEMORY = 6.0, 5.0  # In relaxation times: the warm-up, and the memory of the scores.
+FIRST_PATIENCE = 50.0  # After which to look for an attractor that the coordinates hide, before waiting on.
 _LAP_BLOCKS = 16  # With at least so many, rounding to a block moves a length by at most 3%.
 _MOST_FOUND = 4096
 _TRIALS = (0.25, 1.0, 4.0)  # The efforts of the looks ahead, against that of the stage.
@@ -89,6 +92,16 @@ class Sampler:
     def absorbing(self) -> np.ndarray:
         return self.plan.absorbing
 
+    @property
+    def lead(self) -> float:
+        """A path begins this many relaxation times before it first crosses the lowest level."""
+        return 4.0
+
+    @property
+    def wraps(self) -> np.ndarray:
+        """The period of each component that the kernel wraps, or 0."""
+        return turns(self.well.system.dim, self.plan.grid)
+
     def begin(self, number: int, effort: float, after: Climb | None = None) -> Climb:
         """A climb that knows what the one that it comes `after` has learnt."""
         attractor, sizes = self.well.attractor, (self.plan.walkers, self.settings.replicas)
@@ -96,25 +109,34 @@ class Sampler:
         climb = Climb(number, effort, ladder, self.layout.place([self.rule.refill.prepared(replica)] * self.running))
         if after is not None:
             return dataclasses.replace(climb, found=after.found, patience=after.patience, doubts=after.doubts)
-        return climb if self.plan.grid.coordinates is None else dataclasses.replace(climb, patience=_FIRST_PATIENCE)
+        return climb if self.plan.grid.coordinates is None else dataclasses.replace(climb, patience=FIRST_PATIENCE)
 
     def stage(self, climb: Climb) -> Climb:
-        """The climb one stage higher, or with the reason why it cannot rise.
+        """The climb one stage higher, or with the reason why it cannot rise."""
+        return self._minding_strays(climb, self._crossed)
 
-        A stage in which walkers strayed to an unknown attractor is run again, with that attractor absorbing.
-        """
+    def _minding_strays(self, climb: Climb, step: Callable[[Climb], Climb]) -> Climb:
+        """A stage in which walkers strayed to an unknown attractor is run again, with that attractor absorbing."""
         while True:
-            risen = self._crossed(climb)
-            # Later rounds go where the survey and the first have been. A stiff model is too dear to look at unasked.
-            exploring = climb.number == 0 or self.running < self.settings.replicas
-            looking = self.plan.grid.coordinates is not None and exploring and settles_in_full([self.well.attractor])
+            risen = step(climb)
+            # A stiff model is too dear to look at unasked.
+            looking = self._is_exploring(climb) and settles_in_full([self.well.attractor])
             if not (looking or risen.trouble) or len(climb.found) > _MOST_FOUND:
                 return risen
-            found = new_attractors(self.well, self.plan, climb.found, self.layout.fetch(risen.replicas))
+            found = self._strays(risen)
             if not found and not (risen.trouble and climb.patience < PATIENCE):
                 return risen
             patience = climb.patience if found else PATIENCE
             climb = dataclasses.replace(climb, found=(*climb.found, *found), patience=patience, steps=risen.steps)
+
+    def _is_exploring(self, climb: Climb) -> bool:
+        """Whether an attractor may be hidden. Later rounds go where the survey and the first have been."""
+        return self.plan.grid.coordinates is not None and (climb.number == 0 or self.running < self.settings.replicas)
+
+    def _strays(self, climb: Climb) -> list[Attractor]:
+        well, grid = self.well, self.plan.grid
+        found = new_attractors(well, self.plan, grid, climb.found, self.layout.fetch(climb.replicas))
+        return [at_noise(well.system, each, well.D, grid) for each in found]
 
     def _crossed(self, climb: Climb) -> Climb:
         """Where excursions are long, the usual effort gives too few crossings, so the stage is run again with more."""
@@ -126,10 +148,10 @@ class Sampler:
             climb = dataclasses.replace(climb, steps=risen.steps)
         return climb if climb.trouble else risen
 
-    def to_goal(self, climb: Climb, arrivals: int) -> Iterator[tuple[np.ndarray, Climb]]:
+    def to_goal(self, climb: Climb, arrivals: int) -> Iterator[Climb]:
         """Climb until the goal is as likely as a cell on the next level, then make arriving the only way to cross.
 
-        It gives each stage's keys, and the climb after it. The last pools hold about so many `arrivals`.
+        It gives the climb after each stage. The last pools hold about so many `arrivals`.
         """
         last, climb = False, dataclasses.replace(climb, patience=PATIENCE)
         while not (last or climb.trouble):
@@ -139,8 +161,7 @@ class Sampler:
             if last and log_chance > -np.inf:
                 needed = arrivals * math.exp(self.log_mass_outside(climb) - log_chance)
                 effort, level = max(effort, min(needed, 32 * effort)), np.inf
-            keys, climb = self.keys(climb), climb if climb.trouble else self.rise(climb, level, effort)
-            yield keys, climb
+            yield (climb := climb if climb.trouble else self.rise(climb, level, effort))
 
     def look_ahead(self, climb: Climb) -> tuple[Climb, float]:
         """The next level. The last stage has usually seen that far; if not, trials of this one look."""
@@ -166,6 +187,9 @@ class Sampler:
         climb = dataclasses.replace(climb, stages=(*climb.stages, stage))
         if not np.isfinite(climb.depth[self._outside(climb)]).any():
             return dataclasses.replace(climb, exhausted=True)
+        return self._judged(climb, counts, piece, base)
+
+    def _judged(self, climb: Climb, counts: Counts, piece: Piece, base: float) -> Climb:
         return judged(climb, counts, piece, base * self.well.D) if self.rule.exact and self.rule.staged else climb
 
     def stage_effort(self, climb: Climb) -> float:
@@ -195,9 +219,9 @@ class Sampler:
         neighbours = [reached[label] for label in reached if 0 < label <= named and label not in hidden]
         return all(neighbours) or (any(neighbours) and reached[0]) if named > 1 else any(reached.values())
 
-    def keys(self, climb: Climb) -> np.ndarray:
-        """The keys of the climb's next stage or trial."""
-        return self.settings.keys((*self.stream, climb.number, climb.passes), self.running)
+    def keys(self, climb: Climb, ahead: int = 0) -> np.ndarray:
+        """The keys of the climb's next stage or trial, or with −1 of its last."""
+        return self.settings.keys((*self.stream, climb.number, climb.passes + ahead), self.running)
 
     def _outside(self, climb: Climb) -> np.ndarray:
         return ~self.absorbing & ~np.asarray(climb.ladder.inside)
@@ -232,9 +256,12 @@ class Sampler:
             passes=climb.passes + 1,
             steps=climb.steps + int(blocks) * BLOCK * self.plan.walkers,
             drained=int(np.median(counts.blocks) - schedule.warm - schedule.inject) * BLOCK,
-            trouble=trouble_in(counts, schedule, self.plan.dt),
+            trouble=self._trouble(counts, schedule),
         )
         return climb, counts, piece
+
+    def _trouble(self, counts: Counts, schedule: Schedule) -> str | None:
+        return trouble_in(counts, schedule, self.plan.dt)
 
     def _ending(self, climb: Climb) -> Process:
         """With all that ends a walker. Cells show an attractor only on a grid over the whole state."""
@@ -248,11 +275,11 @@ class Sampler:
         walkers, relaxation = self.plan.walkers, self.plan.relaxation_time / self.plan.dt
         inject, copies = effort / (self.running * walkers), not self.settings.traced
         if not climb.stages:  # Copies carry on from the trial, which has warmed them up.
-            warm = 0 if copies and climb.passes else _WARM_UP * relaxation
-            inject, memory = map(self._in_whole_laps, (inject, _MEMORY * relaxation))
+            warm = 0 if copies and climb.passes else WARM_UP * relaxation
+            inject, memory = map(self._in_whole_laps, (inject, MEMORY * relaxation))
             return make_schedule(walkers, True, copies, warm, inject, 0, memory)
         if not refill.excursions:  # With none to follow to their end, it waits out the slow approach to a barrier.
-            return make_schedule(walkers, True, False, 4 * _WARM_UP * relaxation, inject, 0)
+            return make_schedule(walkers, True, False, 4 * WARM_UP * relaxation, inject, 0)
         return make_schedule(walkers, False, False, 0, inject, climb.patience * relaxation + 64 * BLOCK)
 
     def _in_whole_laps(self, steps: float) -> float:

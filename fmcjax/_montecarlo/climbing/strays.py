@@ -10,13 +10,15 @@ from fmcjax._montecarlo.stage.pool import Replica
 from fmcjax._montecarlo.stage.walkers import ABSORBING
 from fmcjax._noiseless.attractor import Attractor
 from fmcjax._noiseless.basins import other_attractors
-from fmcjax._noiseless.degenerate import at_noise
 from fmcjax._noiseless.settling import at_phase_zero, probe_count
+from fmcjax._problem.grid import Grid
 
 _LOOKED_AT = 4096  # States of each pool.
 
 
-def new_attractors(well: Well, plan: Plan, found: Sequence[Attractor], replicas: Sequence[Replica]) -> list[Attractor]:
+def new_attractors(
+    well: Well, plan: Plan, grid: Grid | None, found: Sequence[Attractor], replicas: Sequence[Replica]
+) -> list[Attractor]:
     """Among walkers still under way and those that crossed the level: the farthest from home, and some of the rest."""
     groups = []
     for walkers, pool, _ in replicas:
@@ -32,6 +34,4 @@ def new_attractors(well: Well, plan: Plan, found: Sequence[Attractor], replicas:
     rows = order[np.geomspace(1, len(x), count).astype(int).clip(np.arange(count) + 1).clip(max=len(x)) - 1]
     known = [well.attractor, *well.merged, *plan.others, *found]
     probes = at_phase_zero(well.system, x[rows], t[rows], well.attractor.fastest_rate)
-    return [
-        at_noise(well.system, new, well.D, plan.grid) for new in other_attractors(well.system, plan.grid, known, probes)
-    ]
+    return other_attractors(well.system, grid, known, probes)

@@ -53,12 +53,13 @@ class Checkpoint:
 
     def claim(self, system: System, grid: Grid | None, settings: Settings) -> None:
         """Refuse a file that belongs to another run."""
-        identity = _identity(system, grid, settings)
+        identity = identity_of(system, grid, settings)
+        require_same(self._path, "function", self._stored.get("identity", {}).get("function", "simulate"), "simulate")
         for name, value in identity.items() if self._stored else ():
             pair = [self._stored["identity"].get(name), value]
             if name == "walkers":  # They are stored for each replica.
                 pair = ["left out" if count is None else count * settings.replicas for count in pair]
-            _require_same(self._path, name, *pair)
+            require_same(self._path, name, *pair)
         self._stored["identity"] = identity
 
     @property
@@ -88,7 +89,7 @@ class Checkpoint:
         basins = []
         for basin, climb in zip(rounds.basins, rounds.climbs, strict=True):
             leaves = jax.tree.leaves(rounds.samplers[0].layout.fetch(climb.replicas))
-            basins.append(_plain(dataclasses.replace(basin, climb=dataclasses.replace(climb, replicas=leaves))))
+            basins.append(to_store(dataclasses.replace(basin, climb=dataclasses.replace(climb, replicas=leaves))))
         self._stored |= {"float64": working_dtype() == np.float64, part: basins}
         if jax.process_index() == 0:
             write_archive(self._path, "checkpoint", self._stored)
@@ -99,20 +100,20 @@ def _part(wells: list[Well]) -> str:
     return "basins" + "".join(f" through {attractor}" for attractor in wells[0].merged)
 
 
-def _plain(value: object) -> object:
+def to_store(value: object) -> object:
     """Records as the dicts that an archive holds."""
     if isinstance(value, Grid):
         return {"axes": value.axes, "phases": value.phases, "periodic": value.periodic}
     if isinstance(value, Attractor) and value.kind == "point":
         value = dataclasses.replace(value, x=value.x[:1], t=value.t[:1])
     if dataclasses.is_dataclass(value):
-        return {field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return {field.name: to_store(getattr(value, field.name)) for field in dataclasses.fields(value)}
     if hasattr(value, "_asdict"):
-        return {name: _plain(field) for name, field in value._asdict().items()}
-    return type(value)(map(_plain, value)) if isinstance(value, tuple | list) else value
+        return {name: to_store(field) for name, field in value._asdict().items()}
+    return type(value)(map(to_store, value)) if isinstance(value, tuple | list) else value
 
 
-def _attractors(stored: Sequence[dict[str, Any]]) -> tuple[Attractor, ...]:
+def stored_attractors(stored: Sequence[dict[str, Any]]) -> tuple[Attractor, ...]:
     def whole(fields: dict[str, Any]) -> dict[str, Any]:
         return fields | {name: np.broadcast_to(fields[name], (SAMPLES, *fields[name].shape[1:])) for name in "xt"}
 
@@ -122,7 +123,7 @@ def _attractors(stored: Sequence[dict[str, Any]]) -> tuple[Attractor, ...]:
 def _basin(stored: dict[str, Any], well: Well, named: int, settings: Settings) -> Basin:
     plan = stored["plan"] | {"grid": well.grid or Grid(**stored["plan"]["grid"])}
     plan = _from_format_1(plan, stored["terrain"], well, named, settings) if "terrain" in stored else plan
-    plan |= {"others": _attractors(plan["others"]), "terrain": Terrain(**plan["terrain"])}
+    plan |= {"others": stored_attractors(plan["others"]), "terrain": Terrain(**plan["terrain"])}
     return Basin(Plan(**plan), stored["steps"], stored["earlier"] and Tally(**stored["earlier"]), stored["effort"])
 
 
@@ -144,7 +145,7 @@ def _climb(basin: dict[str, Any], sampler: Sampler) -> Climb:
         "replicas": sampler.layout.place(jax.tree.unflatten(jax.tree.structure(like), stored["replicas"])),
         "ladder": Ladder(**stored["ladder"] | {"tally": Tally(**stored["ladder"]["tally"])}),
         "stages": tuple(Stage(**stage) for stage in stored["stages"]),
-        "found": _attractors(stored.get("found", ())),
+        "found": stored_attractors(stored.get("found", ())),
     }
     projected = sampler.plan.grid.coordinates is not None and sampler.plan.sinks.any()
     if "terrain" in basin and (projected or sampler.well.roots):
@@ -152,24 +153,24 @@ def _climb(basin: dict[str, Any], sampler: Sampler) -> Climb:
     return Climb(**stored | parts)
 
 
-def _identity(system: System, grid: Grid | None, settings: Settings) -> dict[str, Any]:
+def identity_of(system: System, grid: Grid | None, settings: Settings, until: float | None = None) -> dict[str, Any]:
     """What must match. Functions cannot be stored, so their values at some states stand for them."""
     start = np.atleast_2d(np.asarray(system.start, float))
     random = np.random.default_rng(0)
     sizes = (np.abs(start).max() or np.sqrt(settings.D)) * np.geomspace(1e-2, 30, 32)[:, None]
     x = start[0] + sizes * random.standard_normal((32, system.dim))
-    local = linearise(system, x, random.random(32) * (system.period or 0.0))
+    local = linearise(system, x, random.random(32) * (until or system.period or 0.0))
     identity: dict[str, Any] = {"kind of model": type(system).__name__, "start": start.tolist()}
     for path, leaf in jax.tree.leaves_with_path(system.params):
         identity["params" + jax.tree_util.keystr(path)] = np.asarray(leaf).tolist()
     identity |= {name: getattr(settings, field) for field, name in _FIXED.items()}
-    identity |= {"period": system.period, "calculus": system.calculus, "grid": grid and _plain(grid)}
+    identity |= {"period": system.period, "calculus": system.calculus, "grid": grid and to_store(grid)}
     identity |= {"drift": local.drift, "noise": local.diffusion[:4], "precision": working_dtype().name}
     identity["bounds"] = None if system.bounds is None else np.asarray(system.bounds).tolist()
     return identity | {"coordinates": None if grid is None else binned(grid, x)}
 
 
-def _require_same(path: PathLike, name: str, stored: Any, given: object) -> None:
+def require_same(path: PathLike, name: str, stored: Any, given: object) -> None:
     if isinstance(given, np.ndarray):
         scale = np.abs(np.nan_to_num(given, posinf=0, neginf=0)).max(axis=-1, keepdims=True)
         same = np.shape(stored) == given.shape and np.isclose(stored, given, 0, 1e-9 * scale, equal_nan=True).all()

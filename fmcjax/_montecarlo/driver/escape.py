@@ -39,7 +39,7 @@ def _exit_states(sampler: Sampler, climb: Climb) -> tuple[np.ndarray, float]:
     stream, goal = (sampler.stream[0], _STREAM), sampler.plan.exits == 0
     scout = Sampler.of(sampler.well, sampler.settings.measured(), sampler.plan, choose_layout(), stream)
     scout = dataclasses.replace(scout, running=2, goal=goal)
-    *_, (_, last) = scout.to_goal(scout.begin(0, _WORK / sampler.plan.work**0.5, climb), arrivals=64)
+    *_, last = scout.to_goal(scout.begin(0, _WORK / sampler.plan.work**0.5, climb), arrivals=64)
     pool = scout.layout.fetch(last.replicas)[0].pool
     rows = np.flatnonzero(goal[pool.states.bin[: int(pool.size)]])[:64]
     x, t = pool.states.on_host(rows, sampler.plan.dt)

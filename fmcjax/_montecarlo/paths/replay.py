@@ -1,6 +1,6 @@
 """Play segments of trajectories again from their kicks' addresses, onto one axis of time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,25 +8,24 @@ import numpy as np
 from jax import Array, lax
 
 from fmcjax._montecarlo.climbing.sampler import Sampler
+from fmcjax._montecarlo.stage.clock import Clock
 from fmcjax._montecarlo.stage.scheme import Scheme
 from fmcjax._montecarlo.stage.walkers import Tick, join, split
 from fmcjax._problem import equation
-from fmcjax._problem.grid import separation, turns
+from fmcjax._problem.grid import separation
 from fmcjax._results.paths import PathEnsemble
 from fmcjax._support.precision import cast, working_dtype
 
 _TIMES = 1024
-# A path begins this many relaxation times before it first crosses the lowest level.
-_LEAD = 4.0
 
 
 class Segments(NamedTuple):
     """One stage's part of each path."""
 
     x: np.ndarray
-    t: np.ndarray
+    tick: np.ndarray
     end_x: np.ndarray
-    end_t: np.ndarray
+    end_tick: np.ndarray
     key: np.ndarray
     walker: np.ndarray
     born: np.ndarray
@@ -42,40 +41,67 @@ class _Record(NamedTuple):
 _Played = tuple[Array, Tick, _Record]
 
 
+class _Axis(NamedTuple):
+    """The times at which paths are recorded."""
+
+    t: np.ndarray
+    arrival: np.ndarray
+    starts: np.ndarray  # (stages, paths): each segment's first step.
+    first: np.ndarray  # The step after which each path is recorded.
+    stride: float  # Between two times: in steps, or under a deadline in time.
+
+
+def _back_from_arrival(sampler: Sampler, stages: list[Segments]) -> _Axis:
+    """Steps are counted back from time zero."""
+    period, dt, ends = sampler.well.system.period, sampler.plan.dt, stages[-1].end_tick
+    ticks = None if period is None else round(period / dt)
+    arrival = np.zeros(len(ends), int) if ticks is None else np.floor(ends).astype(int) + 1 - ticks
+    starts = arrival - np.cumsum([stage.length for stage in stages[::-1]], axis=0)[::-1]
+    first = np.maximum(starts[0], starts[0] + stages[0].length - int(sampler.lead * sampler.plan.relaxation_time / dt))
+    stride, shift = _stride(-first.min(), ticks), 0.0 if ticks is None else 1 - ends[0] % 1
+    t = (stride * np.arange(-(-first.min() // stride), 1) - shift) * dt
+    return _Axis(t, (arrival - shift) * dt, starts, first, stride)
+
+
+def _up_to_the_deadline(clock: Clock, stages: list[Segments]) -> _Axis:
+    times, last, zeros = np.asarray(clock.times, float), int(clock.last), np.zeros(len(stages[0].x), int)
+    t = np.linspace(0, times[last], min(int(times[last] / np.max(clock.steps) + 1e-3), _TIMES - 1) + 1)
+    return _Axis(t, times[stages[-1].end_tick.astype(int)], np.array([zeros] * len(stages)), zeros, t[1])
+
+
 def replay(sampler: Sampler, stages: list[Segments], weights: np.ndarray, replica: np.ndarray) -> PathEnsemble:
     system, scheme, dt, count = sampler.well.system, sampler.process.scheme, sampler.plan.dt, len(weights)
-    ticks = None if system.period is None else round(system.period / dt)
-    # Steps are counted back from time zero.
-    arrival = np.zeros(count, int) if ticks is None else np.round(stages[-1].end_t / dt + 0.5).astype(int) - ticks
-    starts = arrival - np.cumsum([stage.length for stage in stages[::-1]], axis=0)[::-1]
-    first = np.maximum(starts[0], starts[0] + stages[0].length - int(_LEAD * sampler.plan.relaxation_time / dt))
-    stride = _stride(-first.min(), ticks)
-    times = -first.min() // stride + 1
+    axis = _back_from_arrival(sampler, stages) if scheme.clock is None else _up_to_the_deadline(scheme.clock, stages)
+    times = len(axis.t)
 
     shape = (count, _TIMES)
     blank = (np.full((*shape, system.dim), np.nan), np.zeros((*shape, scheme.columns)), np.zeros(shape))
-    record, wraps = _Record(*jax.device_put(cast(blank, working_dtype()))), turns(system.dim, sampler.plan.grid)
+    record, wraps = _Record(*jax.device_put(cast(blank, working_dtype()))), sampler.wraps
     tolerance = sampler.well.width
     x, broken = stages[0].x, np.zeros(count, bool)
-    for stage, start in zip(stages, starts, strict=True):
+    for stage, start in zip(stages, axis.starts, strict=True):
         # Angles are carried on from the last segment, where the pool has them wrapped.
         stage = stage._replace(x=x + separation(stage.x, x, wraps))
-        end, _, record = _play(scheme, cast(stage, working_dtype()), start, first, stride, record)
+        end, _, record = _play(scheme, cast(stage, working_dtype()), start, axis.first, axis.stride, record)
         x = np.asarray(end, float)
         broken |= np.any(np.abs(separation(x, stage.end_x, wraps)) > tolerance + 1e-3 * tolerance.max(), axis=1)
 
-    states, normals, steps = (np.asarray(part)[:, -times:] for part in record)
+    states, normals, steps = (np.array(part)[:, -times:] for part in record)
+    if scheme.clock is not None:
+        states[:, 0] = stages[0].x
     columns = jax.eval_shape(equation.noise_matrix, scheme.system, x[0], 0.0).shape[1]
     noise = np.zeros((count, times, columns))
     noise[..., system._noisy_columns] = scheme.increments(normals) * np.sqrt(2 * sampler.settings.D / dt)
-    shift = 0.0 if ticks is None else 0.5
-    fields: dict[str, Any] = {
-        "t": (stride * np.arange(1 - times, 1) - shift) * dt,
-        "noise": noise / np.where(steps > 0, steps, np.nan)[..., None],
-        "arrival": (arrival - shift) * dt,
-    }
-    fields |= {"x": states, "weights": weights, "replica": replica}
-    return PathEnsemble(**fields, period=system.period, converged=bool(broken.mean() < 0.01))
+    return PathEnsemble(
+        t=axis.t,
+        x=states,
+        noise=noise / np.where(steps > 0, steps, np.nan)[..., None],
+        weights=weights,
+        arrival=axis.arrival,
+        replica=replica,
+        period=system.period if scheme.clock is None else None,
+        converged=bool(broken.mean() < 0.01),
+    )
 
 
 def _stride(steps: int, ticks: int | None) -> int:
@@ -98,15 +124,20 @@ def _play(scheme: Scheme, stage: Segments, start: Array, first: Array, stride: A
     def advance(done: Array, carry: _Played) -> _Played:
         x, tick, record = carry
         moved, normals = jax.vmap(one_step)(x, tick, keys, born + done + 1, walkers)
-        moving, now = done < stage.length, start + done + 1
-        slot = jnp.where(moving & (now > first), _TIMES - 1 - (-now) // stride, _TIMES)
+        moving, now, later = done < stage.length, start + done + 1, scheme.next_tick(tick)
+        if scheme.clock is None:
+            back = (-now) // stride
+        else:
+            back = jnp.floor((scheme.clock.times[-1] - scheme.time(later)) / stride + 1e-3).astype(jnp.int32)
+        slot = jnp.where(moving & (now > first), _TIMES - 1 - back, _TIMES)
+        share = jnp.broadcast_to(scheme.at(tick).dt / scheme.dt, slot.shape)
         record = _Record(
             record.x.at[paths, slot].set(moved, mode="drop"),
-            record.normals.at[paths, slot].add(normals, mode="drop"),
-            record.steps.at[paths, slot].add(1, mode="drop"),
+            record.normals.at[paths, slot].add(normals * jnp.sqrt(share)[:, None], mode="drop"),
+            record.steps.at[paths, slot].add(share, mode="drop"),
         )
-        return jnp.where(moving[:, None], moved, x), scheme.next_tick(tick), record
+        return jnp.where(moving[:, None], moved, x), later, record
 
-    tick = None if scheme.system.period is None else jnp.floor(stage.t / scheme.dt) + 0.5
+    tick = None if scheme.system.period is None else jnp.asarray(stage.tick)
     with jax.default_matmul_precision("highest"):
         return lax.fori_loop(0, stage.length.max(), advance, (stage.x, tick, record))

@@ -1,6 +1,7 @@
 """What walls and roots of the noise do to the steps, and to the edges of the grid that lie on them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,8 +31,7 @@ def confine(system: System, grid: Grid, edges: Planes, roots: Sequence[Root] = (
     if system.bounds is None and not roots:
         return Confinement()
     library, cells = jnp if is_traced((system, edges)) else np, np.tile(grid.widths, 2)
-    bounds = np.tile([-np.inf, np.inf], (system.dim, 1)) if system.bounds is None else system.bounds
-    walls = Planes(np.vstack([np.eye(system.dim), -np.eye(system.dim)]), library.concat([bounds[:, 0], -bounds[:, 1]]))
+    bounds, walls = _bounds(system), _walls(system, library)
     corner = library.where(edges.normals > 0, bounds[:, 0], library.where(edges.normals < 0, bounds[:, 1], 0))
     nearest = edges.normals * corner
     flat = library.any(edges.normals != 0, axis=1)
@@ -50,13 +50,46 @@ def confine(system: System, grid: Grid, edges: Planes, roots: Sequence[Root] = (
             threshold = -np.inf if on_wall.any() or not ends.any() else _ON_AN_EDGE if on_edge.any() else _NO_WAY_BACK
             beyond = np.max(gap + cells / np.abs(edges.normals @ root.normal), where=ends, initial=0)
             bessel.append((root.normal, root.offset, root.slope, threshold, beyond))
+    return Confinement(_boundaries(bessel, walls, standing), give.reshape(2, -1))
+
+
+def confine_freely(
+    system: System, roots: Sequence[Root], is_a_target: Callable[[np.ndarray, float], bool], width: np.ndarray
+) -> tuple[Boundary, ...]:
+    """With no grid. A walker ends at a root from which nothing leads back, and at any plane that `is_a_target`."""
+    walls, bessel = _walls(system, np), []
+    standing = np.array(
+        [np.isfinite(offset) and not is_a_target(normal, offset) for normal, offset in zip(*walls, strict=True)]
+    )
+    for root in roots:
+        gap, on_wall = _beside(walls, root)
+        if not np.any(gap < 0):
+            standing &= ~on_wall
+            threshold = (
+                _ON_AN_EDGE if is_a_target(root.normal, root.offset) else -np.inf if on_wall.any() else _NO_WAY_BACK
+            )
+            bessel.append((root.normal, root.offset, root.slope, threshold, _ROUNDING * np.abs(root.normal) @ width))
+    return _boundaries(bessel, walls, standing)
+
+
+def _walls(system: System, library: Any) -> Planes:
+    """The low ones and then the high ones, with those that are missing at infinity."""
+    bounds = _bounds(system)
+    return Planes(np.vstack([np.eye(system.dim), -np.eye(system.dim)]), library.concat([bounds[:, 0], -bounds[:, 1]]))
+
+
+def _bounds(system: System) -> AnyArray:
+    return np.tile([-np.inf, np.inf], (system.dim, 1)) if system.bounds is None else system.bounds
+
+
+def _boundaries(bessel: list[tuple], walls: Planes, standing: np.ndarray) -> tuple[Boundary, ...]:
     boundaries: list[Boundary] = []
     if bessel:
         normals, offsets, *rest = map(np.array, zip(*bessel, strict=True))
         boundaries.append(Roots(Planes(normals, offsets), *rest))
     if standing.any():
         boundaries.append(Walls(Planes(walls.normals[standing], walls.offsets[standing])))
-    return Confinement(tuple(boundaries), give.reshape(2, -1))
+    return tuple(boundaries)
 
 
 def _beside(planes: Planes, root: Root) -> tuple[np.ndarray, np.ndarray]:

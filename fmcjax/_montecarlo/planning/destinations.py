@@ -68,7 +68,7 @@ def nearest(well: Well, others: Sequence[Attractor]) -> Attractor:
     return min(others, key=lambda other: np.linalg.norm((other.x[0] - well.attractor.x[0]) / units))
 
 
-def is_shallow(well: Well, grid: Grid, other: Attractor) -> bool:
+def is_shallow(well: Well, grid: Grid | None, other: Attractor) -> bool:
     """Whether walkers so often come straight back from `other` that the rate depends on where they are counted."""
     way = separation(well.attractor.x[0], other.across(other.x[:1])[0], turns(well.system.dim, grid))
     widths = np.linalg.norm(np.divide(way, other.spread, out=np.zeros_like(way), where=other.spread > 0))

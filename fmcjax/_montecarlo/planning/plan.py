@@ -107,7 +107,7 @@ def make_plan(
         well, grid, fine.phases, terrain, settings, compiled.scheme if compiled else None
     )
     relaxation_time = max(attractor.relaxation_time, well.mixing_time, terrain.return_time / 2)
-    walkers = settings.walkers or _walkers(system.dim, relaxation_time / dt, stepping.work, compiled)
+    walkers = settings.walkers or choose_walkers(system.dim, relaxation_time / dt, stepping.work, compiled)
     check_affordable(max(attractor.relaxation_time, well.mixing_time), step, walkers, settings)
     others = tuple(other for other in attractors if other is not attractor)
     labels = tuple(min(index, named) + 1 for index, other in enumerate(attractors) if other is not attractor)
@@ -139,7 +139,7 @@ def fit_for(well: Well, plan: Plan, settings: Settings) -> Plan:
     return dataclasses.replace(plan, scheme=stepping.name, dt=dt, bias=bias, diffusion=plan.diffusion * dt / plan.dt)
 
 
-def _walkers(dim: int, steps_to_relax: float, work: float, compiled: Plan | None) -> int:
+def choose_walkers(dim: int, steps_to_relax: float, work: float, compiled: Plan | None) -> int:
     """Many share the overhead of a step. Few keep the caches warm, and waste little while the last excursions end."""
     best = np.clip(min(_NUMBERS / dim, math.sqrt(_BALANCE / (steps_to_relax * work))), _FEWEST_WALKERS, WALKERS)
     if compiled is not None and 1 / 3 < best / compiled.walkers < 3:

@@ -36,9 +36,10 @@ class Stepping(abc.ABC):
     # The most that ln ρ should change in one step uphill. No level can split a step, so beyond this the steepest
     # parts are starved, and only a scheme with cheap steps can make up for it.
     gain: ClassVar[float] = 3.0
+    uneven: ClassVar[bool] = True  # Whether the steps can differ in length.
 
     well: Well
-    grid: Grid
+    grid: Grid | None
     terrain: Terrain
 
     @abc.abstractmethod
@@ -132,10 +133,11 @@ class ByExponential(Stepping):
     """`L` is the mean Jacobian over the climb, which leaves half as much to the stages as that at the attractor."""
 
     name, scheme, evaluations, reach = "exponential", Exponential, 2, 0.25
+    uneven = False
 
     def suits(self, settings: Settings) -> bool:
         well = self.well
-        if well.noise_varies or well.bends or well.system.bounds is not None:
+        if well.noise_varies or well.bends or well.system.bounds is not None or settings.uneven:
             return False
         return well.attractor.fastest_rate > _STIFF * self._slowest and bool(np.isfinite(self._jacobians).all())
 
@@ -202,6 +204,8 @@ class ByExponential(Stepping):
     @functools.cached_property
     def _gradients(self) -> np.ndarray:
         """Of the binned variables, at each of the states."""
+        if self.grid is None:
+            return np.array([self.terrain.directions] * len(self._jacobians))
         x, steps = self._states[0][:, None], np.where(self.well.width > 0, 1e-4 * self.well.width, 1e-300)
         ends = [binned(self.grid, (x + shift).reshape(-1, len(steps))) for shift in (np.diag(steps), -np.diag(steps))]
         change = separation(*ends, periods(self.grid)).reshape(len(x), len(steps), -1)  # type: ignore[call-arg]

@@ -25,6 +25,7 @@ class Settings:
     max_steps: int | None = None
     scored: tuple[int, ...] = ()
     traced: bool = False  # Whether walkers carry their ancestry.
+    uneven: bool = False  # Whether the steps must differ in length.
 
     def measured(self) -> "Settings":
         return dataclasses.replace(self, reinjection="measured", margin=0.0)

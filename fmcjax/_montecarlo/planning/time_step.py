@@ -29,7 +29,7 @@ class Step(NamedTuple):
 
 
 def choose_step(
-    well: Well, grid: Grid, phases: int | None, terrain: Terrain, settings: Settings, compiled: str | None = None
+    well: Well, grid: Grid | None, phases: int | None, terrain: Terrain, settings: Settings, compiled: str | None = None
 ) -> Step:
     """The step divides each of the internal `phases`. `compiled` names a scheme that is already in use."""
     if isinstance(well.system, Map):
@@ -86,7 +86,7 @@ def _edge_bias(well: Well, terrain: Terrain) -> float:
     return terrain.exit_gain / min(well.attractor.relaxation_time, 2 / max(well.frequency, 1e-300)) / 6
 
 
-def _longest_in_any_scheme(well: Well, grid: Grid, terrain: Terrain, allowed: float) -> float:
+def _longest_in_any_scheme(well: Well, grid: Grid | None, terrain: Terrain, allowed: float) -> float:
     system = well.system
     limits = [math.sqrt(allowed / 4 / max(_edge_bias(well, terrain), 1e-300))]
     if system.bounds is not None:  # No step may reach across from one wall to the other.
@@ -94,6 +94,7 @@ def _longest_in_any_scheme(well: Well, grid: Grid, terrain: Terrain, allowed: fl
         limits.append(np.min(np.ptp(system.bounds, axis=1) ** 2 / np.maximum(2 * _STEPS_ACROSS**2 * strength, 1e-300)))
     if system.period is not None:
         limits.append(system.period / _LEAST_TICKS)
+    if system.period is not None and grid is not None:
         limits.append(_PHASE_GAIN * (system.period / (grid.phases or 1)) / max(terrain.jumps[-1], 1e-300))
     return min(limits)
 

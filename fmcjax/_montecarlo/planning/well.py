@@ -41,6 +41,12 @@ class Well:
         """The standard deviation of each component."""
         return self.attractor.spread * np.sqrt(self.D)
 
+    def heated(self, attractor: Attractor, D: float) -> "Well":
+        """The same at another D. It keeps the roots, which are slow to find."""
+        other = dataclasses.replace(self, attractor=attractor, D=D)
+        vars(other)["roots"] = self.roots
+        return other
+
     def scattered(self, widths: float, count: int | None = None) -> np.ndarray:
         """States around the attractor, about so many `widths` off it."""
         x = self.attractor.x[:count]

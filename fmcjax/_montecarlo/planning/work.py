@@ -33,6 +33,11 @@ def step_work(system: System, evaluations: int, normals: int, products: int = 0)
     return total / _UNIT
 
 
+def product_work(entries: int) -> float:
+    """Of applying a matrix."""
+    return _MULTIPLY_ADD * entries / _UNIT
+
+
 def _cost(program: Any) -> float:
     total = 0.0
     for eqn in program.eqns:

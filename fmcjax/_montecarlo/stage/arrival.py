@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fmcjax._montecarlo.stage.bins import ARRIVED
+from fmcjax._montecarlo.stage.bins import ARRIVED, Bins
 from fmcjax._montecarlo.stage.scheme import Scheme, noisy_columns
 from fmcjax._montecarlo.stage.walkers import State, Tick, join
 from fmcjax._problem import equation
@@ -22,11 +22,32 @@ from fmcjax._support.precision import call_user
 from fmcjax._support.types import AnyArray, Scalar, UserFunction
 
 
+class Move(NamedTuple):
+    """Where one walker is, and any step that brought it there."""
+
+    scheme: Scheme
+    x: State
+    tick: Tick
+    before: State | None = None
+    slack: Array | None = None  # A standard exponential number, which decides how far the path between them strayed.
+
+    @property
+    def t(self) -> Array:
+        return self.scheme.time(self.tick)
+
+
 class Arrival(Protocol):
     """A pytree that judges a walker by its whole state."""
 
-    def overrule(self, index: Array, x: State, t: Array) -> Array:
+    def overrule(self, index: Array, move: Move) -> Array:
         """The bin in which to count the state: `index`, unless it has arrived."""
+
+
+class Cells(Protocol):
+    """A pytree that places a walker along each axis."""
+
+    def cells(self, bins: Bins, move: Move) -> tuple[list[Array], Array]:
+        """Its cell along each, as a float, and a number that is finite unless the walker has blown up."""
 
 
 @jax.tree_util.register_dataclass
@@ -36,8 +57,8 @@ class Target:
 
     holds: UserFunction = dataclasses.field(metadata={"static": True})
 
-    def overrule(self, index: Array, x: State, t: Array) -> Array:
-        return jnp.where(call_user(self.holds, join(x), t), ARRIVED, index)
+    def overrule(self, index: Array, move: Move) -> Array:
+        return jnp.where(call_user(self.holds, join(move.x), move.t), ARRIVED, index)
 
 
 class Cores(NamedTuple):
@@ -54,8 +75,8 @@ class Cores(NamedTuple):
     window: AnyArray
     bins: AnyArray  # That of the first phase.
 
-    def overrule(self, index: Array, x: State, t: Array) -> Array:
-        y = (join(x) - self.origin) * self.scale
+    def overrule(self, index: Array, move: Move) -> Array:
+        y, t = (join(move.x) - self.origin) * self.scale, move.t
         overlap, square = jnp.matmul(self.centres, y), y @ y - jnp.sum(jnp.matmul(self.free, y) ** 2)
         within = (overlap >= jnp.maximum(self.plane, (self.ball + square) / 2)) & (abs(t - self.t) <= self.window)
         first = jnp.max(jnp.where(within, self.bins, 0))
@@ -78,6 +99,20 @@ class Edges(NamedTuple):
             return cls(variance / grid.widths**2, None if grid.coordinates is None else normals[:, :-1], give)
         along = (normals[:, :-1, None] * noisy_columns(system)).sum(axis=1)
         return cls(variance * (along**2).sum(axis=1) / grid.widths**2, None, give)
+
+    def cells(self, bins: Bins, move: Move) -> tuple[list[Array], Array]:
+        now = bins.position(move.x)
+        earlier, reaches = [jnp.full_like(now[0], 0.5)] * len(now), [jnp.zeros_like(now[0])] * len(now)
+        if move.before is not None and move.slack is not None:
+            earlier, reaches = bins.position(move.before), self.reach(move.scheme, move.before, move.tick, move.slack)
+        cells = []
+        for axis, (u, v, reach) in enumerate(zip(now, earlier, reaches, strict=True)):
+            n = bins.cells[axis]
+            if axis in bins.periodic:
+                cells.append(jnp.where((u > 0) & (u < n), jnp.floor(u), 0))
+            else:
+                cells.append(self.cell(axis, n, u, v, reach))
+        return cells, sum(now[1:], now[0]) + sum(earlier[1:], earlier[0])
 
     def reach(self, scheme: Scheme, before: State, tick: Tick, slack: Array) -> list[Array]:
         """A step has touched an edge if the product of its ends' distances from it, in cells, is less than this.

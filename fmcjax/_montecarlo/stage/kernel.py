@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fmcjax._montecarlo.stage import kicks
+from fmcjax._montecarlo.stage.arrival import Move
 from fmcjax._montecarlo.stage.bins import IDLE, MOST_BINS
 from fmcjax._montecarlo.stage.fusion import computed_once, index_once
 from fmcjax._montecarlo.stage.lanes import over_walkers
@@ -187,7 +188,7 @@ def _with_arrivals(process: Process, levels: Levels, trail: Walkers) -> Walkers:
         return trail
 
     def recoded(walker: Walkers) -> Array:
-        index = cores.overrule(walker.bin, walker.x, process.scheme.time(walker.tick)).astype(jnp.int32)
+        index = cores.overrule(walker.bin, Move(process.scheme, walker.x, walker.tick)).astype(jnp.int32)
         code = index << FLAG_BITS | levels.flags(process, index, walker.x, walker.tick) | walker.code & INJECTED
         return jnp.where((walker.code & ABSORBING == 0) & (index != walker.bin), code, walker.code)
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fmcjax._montecarlo.stage.arrival import Arrival, Edges
+from fmcjax._montecarlo.stage.arrival import Arrival, Cells, Edges, Move
 from fmcjax._montecarlo.stage.bins import BLOWN, Bins
-from fmcjax._montecarlo.stage.boundaries import Confinement
+from fmcjax._montecarlo.stage.boundaries import Boundary, Confinement
 from fmcjax._montecarlo.stage.scheme import Scheme
 from fmcjax._montecarlo.stage.scores import constant_inverse
 from fmcjax._montecarlo.stage.walkers import State, Tick
@@ -21,31 +21,21 @@ from fmcjax._support.types import AnyArray, Scalar
 class Process(NamedTuple):
     scheme: Scheme
     bins: Bins
-    edges: Edges
+    edges: Cells
     arrivals: tuple[Arrival, ...] = ()
     cores: Arrival | None = None  # Walkers stay in these, so it is enough to look once in a block.
 
     def locate(self, x: State, tick: Tick, before: State | None = None, slack: Array | None = None) -> Array:
         """The bin of one state, as a float, reached in one step from `before`."""
-        bins, now = self.bins, self.bins.position(x)
-        earlier, reaches = [jnp.full_like(now[0], 0.5)] * len(now), [jnp.zeros_like(now[0])] * len(now)
-        if before is not None and slack is not None:
-            earlier, reaches = bins.position(before), self.edges.reach(self.scheme, before, tick, slack)
-        cells = []
-        for axis, (u, v, reach) in enumerate(zip(now, earlier, reaches, strict=True)):
-            n = bins.cells[axis]
-            if axis in bins.periodic:
-                cells.append(jnp.where((u > 0) & (u < n), jnp.floor(u), 0))
-            else:
-                cells.append(self.edges.cell(axis, n, u, v, reach))
-        index = bins.index([*cells, *map(jnp.floor, self.phase(tick))])
+        move = Move(self.scheme, x, tick, before, slack)
+        cells, total = self.edges.cells(self.bins, move)
+        index = self.bins.index([*cells, *map(jnp.floor, self.phase(tick))])
         for arrival in self.arrivals:
-            index = arrival.overrule(index, x, self.scheme.time(tick))
-        return jnp.where(jnp.isfinite(sum(now[1:], now[0]) + sum(earlier[1:], earlier[0])), index, BLOWN)
+            index = arrival.overrule(index, move)
+        return jnp.where(jnp.isfinite(total), index, BLOWN)
 
     def phase(self, tick: Tick) -> list[Array]:
-        """The position along the axis of phases, if there is one."""
-        return [] if tick is None else [tick * (self.bins.phases / self.scheme.ticks_per_period)]
+        return self.scheme.phase(tick, self.bins.phases)
 
 
 def make_process(
@@ -60,8 +50,19 @@ def make_process(
     scored: tuple[int, ...] = (),
 ) -> Process:
     """With `size` bins. Under a drive, `dt` must divide the period and `grid` have phases."""
+    scheme = make_scheme(kind, system, D, dt, confinement.boundaries, scored)
+    edges = Edges.of(system, grid, D * dt * scheme.continuous, normals, confinement.give)
+    return cast(Process(scheme, Bins.of(grid, size), edges), working_dtype())
+
+
+def make_scheme(
+    kind: Callable[..., Scheme],
+    system: System,
+    D: Scalar,
+    dt: Scalar,
+    boundaries: tuple[Boundary, ...],
+    scored: tuple[int, ...] = (),
+) -> Scheme:
     dtype, inverse = working_dtype(), constant_inverse(system) if scored else None
     ticks = 0.0 if system.period is None else (system.period / dt + 0.5) // 1
-    scheme = kind(system._bare(dtype), D, dt, ticks, scored, inverse, confinement.boundaries)
-    edges = Edges.of(system, grid, D * dt * scheme.continuous, normals, confinement.give)
-    return cast(Process(scheme, Bins.of(grid, size), edges), dtype)
+    return kind(system._bare(dtype), D, dt, ticks, scored, inverse, boundaries)

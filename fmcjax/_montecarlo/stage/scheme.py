@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array
 
 from fmcjax._montecarlo.stage import kicks, scores
 from fmcjax._montecarlo.stage.boundaries import Boundary, Step
+from fmcjax._montecarlo.stage.clock import Clock
 from fmcjax._montecarlo.stage.fusion import computed_once
 from fmcjax._montecarlo.stage.scores import Score
 from fmcjax._montecarlo.stage.sines import with_polynomial_sines
@@ -21,7 +22,7 @@ from fmcjax._problem import equation
 from fmcjax._problem.model import System
 from fmcjax._support import jaxprs
 from fmcjax._support.snapshot import Snapshot
-from fmcjax._support.types import AnyArray
+from fmcjax._support.types import AnyArray, Scalar
 
 Held = Callable[[State], State]
 _SHORT = 20  # Operations in the drift and the noise.
@@ -42,6 +43,7 @@ class Scheme(abc.ABC):
     scored: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
     noise_inverse: Array | None = None
     boundaries: tuple[Boundary, ...] = ()
+    clock: Clock | None = None  # In place of equal steps.
 
     @abc.abstractmethod
     def _move(self, x: State, t: Array, normals: State, held: Held) -> State:
@@ -49,11 +51,13 @@ class Scheme(abc.ABC):
 
     def step(self, x: State, tick: Tick, normals: State) -> State:
         """The state one step later, given the step's standard normal numbers."""
-        return with_polynomial_sines(type(self)._step)(self, x, self.time(tick), normals)
+        return with_polynomial_sines(type(self)._step)(self.at(tick), x, self.time(tick), normals)
 
     def score_increment(self, x: State, tick: Tick, normals: State) -> Score:
         """The derivative of the step's log-likelihood in each scored leaf."""
-        return with_polynomial_sines(type(self)._score)(self, x, self.time(tick), normals) if self.scored else ()
+        if not self.scored:
+            return ()
+        return with_polynomial_sines(type(self)._score)(self.at(tick), x, self.time(tick), normals)
 
     @property
     def kicks(self) -> int:
@@ -77,11 +81,29 @@ class Scheme(abc.ABC):
         """The Wiener increments, over `sqrt(dt)`, that steps' normal numbers stand for."""
         return normals[..., : len(self.system._noisy_columns)]
 
+    def at(self, tick: Tick) -> Self:
+        """With the length of the step from `tick` as its `dt`."""
+        if self.clock is None or tick is None:
+            return self
+        return dataclasses.replace(self, dt=self.clock.read(self.clock.steps, tick), clock=None)
+
     def time(self, tick: Tick) -> Array:
-        return jnp.zeros_like(self.dt) if tick is None else tick * self.dt
+        if tick is None:
+            return jnp.zeros_like(self.dt)
+        return tick * self.dt if self.clock is None else self.clock.read(self.clock.times, tick)
+
+    def phase(self, tick: Tick, phases: Scalar) -> list[Array]:
+        """The position along an axis of so many `phases`, if there is one."""
+        if tick is None:
+            return []
+        return [
+            tick * (phases / self.ticks_per_period) if self.clock is None else self.clock.read(self.clock.phases, tick)
+        ]
 
     def next_tick(self, tick: Tick) -> Tick:
-        return None if tick is None else jnp.where(tick + 1 > self.ticks_per_period, 0.5, tick + 1)
+        if tick is None:
+            return None
+        return jnp.where(tick + 1 >= self.ticks_per_period, tick + 1 - self.ticks_per_period, tick + 1)
 
     def draw_pairs(self, key: Array, row: Array, walker: Array) -> State:
         """Some walkers' normal numbers at steps `2 row` and `2 row + 1`. Many columns share the last axis but one."""

@@ -57,15 +57,18 @@ def make_schedule(
 
 
 def start(
-    process: Process, x: AnyArray, t: AnyArray, walkers: int, replicas: int, traced: bool = False
+    process: Process, x: AnyArray, t: AnyArray, walkers: int, replicas: int, traced: bool = False, at_zero: bool = False
 ) -> tuple[Ladder, Replica]:
-    """An empty ladder, and a replica spread evenly over the states `x`, of shape `(n, dim)`, at times `t`."""
+    """An empty ladder, and a replica spread evenly over the states `x`, of shape `(n, dim)`, at times `t`.
+
+    Walkers start in the middle of the step that holds their time, or else `at_zero` on its beginning.
+    """
     scheme, dtype = process.scheme, working_dtype()
     parameters = sum(map(np.size, scheme.scored_leaves))
     capacity = max(min(_POOL_STATES, _POOL_NUMBERS // (x.shape[1] + 2 + parameters)), 4 * walkers)
     if scheme.system.period is not None:
         t = t % (scheme.ticks_per_period * scheme.dt)
-    replica = _first_replica(process, *cast((x, t), dtype), walkers, capacity, traced)
+    replica = _first_replica(process, *cast((x, t, 0.0 if at_zero else 0.5), dtype), walkers, capacity, traced)
     return first_ladder(replicas, process.bins.size, parameters, dtype), replica
 
 
@@ -85,11 +88,13 @@ def run_stacked(task: Task, replicas: Replica, keys: Array, in_turn: bool) -> tu
     return lax.map(lambda pair: run(*pair), (replicas, keys)) if in_turn else jax.vmap(run)(replicas, keys)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
-def _first_replica(process: Process, x: Array, t: Array, count: int, capacity: int, traced: bool) -> Replica:
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+def _first_replica(
+    process: Process, x: Array, t: Array, offset: Array, count: int, capacity: int, traced: bool
+) -> Replica:
     scheme, rows = process.scheme, np.arange(count) * len(x) // count
     ticks = scheme.ticks_per_period
-    tick = None if scheme.system.period is None else jnp.minimum(jnp.floor(t[rows] / scheme.dt), ticks - 1) + 0.5
+    tick = None if scheme.system.period is None else jnp.minimum(jnp.floor(t[rows] / scheme.dt), ticks - 1) + offset
     states = process.bins.wrap(split(x[rows].T))
     with jax.default_matmul_precision("highest"):
         index = jax.vmap(process.locate, -1)(states, tick).astype(jnp.int32)

@@ -1,0 +1,1 @@
+"""The samplers that need no grid, joined to the least-action paths that guide them."""

@@ -1,0 +1,150 @@
+"""Rounds of climbs through fixed levels. Nothing in them adapts to their own luck, so they are unbiased."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from fmcjax._montecarlo.climbing.climb import Climb
+from fmcjax._montecarlo.passage.climber import Climber
+from fmcjax._montecarlo.passage.course import Destination
+from fmcjax._montecarlo.passage.usefulness import Crossings, shares, variances
+
+# The work of one stage and of one round, at most. More would overfill the pools, and keep a checkpoint waiting.
+_MOST_IN_A_STAGE, _MOST_IN_A_ROUND = 2**25, 3e8
+_PILOT, _FIRST_ROUND = 16, 17  # The numbers of their climbs. Surveys have the lower ones.
+
+
+class Flux(NamedTuple):
+    """Into one destination: its rate, or under a deadline the probability in each cell of time."""
+
+    log: np.ndarray  # (replicas + 1, cells), as the jackknife's rows.
+    slopes: np.ndarray  # (replicas + 1, cells, parameters)
+
+
+Fluxes = dict[Destination, Flux]
+
+
+class Round(NamedTuple):
+    weight: float  # In proportion to its effort.
+    steps: int
+    fluxes: Fluxes
+    trouble: str | None
+
+
+@dataclasses.dataclass(eq=False)
+class Ascent:
+    """The work so far on one course. A round of weight `w` is expected to have a variance of `1 / w` in its log."""
+
+    name: str
+    climber: Climber
+    levels: list[float]
+    efforts: np.ndarray  # Of each stage, for a weight of 1.
+    planning: int  # The steps before the first round.
+    trouble: str | None = None
+    doubts: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    entries: dict[Destination, tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=dict)
+    rounds: list[Round] = dataclasses.field(default_factory=list)
+
+    @property
+    def steps(self) -> int:
+        return self.planning + sum(each.steps for each in self.rounds)
+
+    @property
+    def weight(self) -> float:
+        return sum(each.weight for each in self.rounds)
+
+    @property
+    def work_of_a_weight(self) -> float:
+        steps = sum(each.steps for each in self.rounds) / self.weight if self.rounds else self.efforts.sum()
+        return steps * self.climber.plan.work
+
+    @property
+    def most_weight(self) -> float:
+        """Of one round."""
+        work = self.efforts * self.climber.plan.work
+        return max(
+            min(_MOST_IN_A_STAGE / work.max(), _MOST_IN_A_ROUND / work.sum()), min(16, 2**25 / self.efforts.max())
+        )
+
+    def stages(self, climber: Climber, first: Climb, weight: float, plenty: float = 0) -> Iterator[Climb]:
+        """The last has at least the effort of the weight `plenty`, which brings about so many arrivals."""
+        climb = first
+        for level, effort in zip(self.levels, self.efforts, strict=True):
+            yield (climb := climber.at_level(climb, level, max(weight, plenty * (level == math.inf)) * effort))
+            if climb.trouble:
+                return
+
+    def next_round(self, weight: float, on_stage: Callable[[], object]) -> Round:
+        climb = first = self.climber.begin(_FIRST_ROUND + len(self.rounds), weight * self.efforts[0])
+        for climb in self.stages(self.climber, first, weight):  # noqa: B007
+            on_stage()
+        return Round(weight, climb.steps, counted(self.climber, climb), climb.trouble)
+
+    def fluxes(self) -> Fluxes:
+        found: Fluxes = {}
+        for destination in dict.fromkeys(key for each in self.rounds for key in each.fluxes):
+            parts = [(each.weight, each.fluxes[destination]) for each in self.rounds if destination in each.fluxes]
+            logs = np.array([flux.log + math.log(weight / self.weight) for weight, flux in parts])
+            with np.errstate(invalid="ignore"):
+                weights = np.nan_to_num(softmax(logs, axis=0))[..., None]
+            found[destination] = Flux(logsumexp(logs, axis=0), np.sum(weights * [f.slopes for _, f in parts], axis=0))
+        return found
+
+    def pilot(self, rough: Climber, on_stage: Callable[[], object]) -> None:
+        """Share the effort among the stages as the variances of a rough climb ask, and keep some of its arrivals."""
+        history: list[Crossings] = []
+        for climb in self.stages(rough, rough.begin(_PILOT, self.efforts[0]), 1):
+            history.append(Crossings.of(rough, climb, history[-1] if history else None))
+            on_stage()
+        self.planning, self.trouble = self.planning + climb.steps, climb.trouble
+        if climb.trouble:
+            return
+        last, parts = history[-1], np.full(len(history), 1 / 64)
+        if len(last.bin):
+            own = (
+                variances(history, shares(rough, history))
+                if rough.settings.traced
+                else 8 / np.maximum([len(c.bin) for c in history], 1)
+            )
+            parts = np.where(own > 0, own, parts)
+        roots = np.sqrt(parts * self.efforts)
+        roots = np.maximum(roots, 0.5 * np.median(roots))
+        self.efforts = roots * roots.sum()
+        for destination in rough.destinations:
+            rows = np.isin(last.bin[last.kept], rough.bins(destination))
+            if rows.sum() >= 8:
+                self.entries[destination] = (last.x[rows], rough.steps.time(last.tick[rows]))
+
+
+def counted(climber: Climber, climb: Climb) -> Fluxes:
+    """Into each destination that the course seeks, and that a walker reached."""
+    tally, course, alive = climb.ladder.tally, climber.course, ~climber.absorbing
+    log_p, scale = np.asarray(tally.log_probability(), float), np.zeros((len(tally.visits), 1))
+    scores, usual = np.zeros((*log_p.shape, 0)), np.zeros(())
+    if tally.scores is not None:
+        scores, known = map(np.asarray, tally.score_by_bin())
+        usual = usual if course.until else tally.mean_score(alive)[:, None]
+    if course.until is None:
+        # A path touches a set half way through its last step, on average.
+        sets = [climber.bins(each).start for each in climber.destinations if each.kind == "set"]
+        weights = alive - 0.5 * climber.process.scheme.continuous * np.isin(np.arange(len(alive)), sets)
+        scale = logsumexp(log_p[:, weights != 0], 1, weights[weights != 0], keepdims=True) + math.log(climber.plan.dt)
+    found = {}
+    for destination in filter(course.seeks, climber.destinations):
+        bins = np.array(climber.bins(destination))
+        if np.isfinite(log_p[-1, bins]).any():
+            own = scores[:, bins] if tally.scores is None else _filled(scores[:, bins], known[:, bins])
+            found[destination] = Flux(np.nan_to_num(log_p[:, bins] - scale, nan=-np.inf, neginf=-np.inf), own - usual)
+    return found
+
+
+def _filled(scores: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Scores are read at only some steps, so a cell of time without one takes the nearest that there is."""
+    apart = np.abs(np.subtract.outer(*[np.arange(known.shape[1])] * 2))
+    nearest = np.array([np.where(row, apart, len(row)).argmin(axis=1) for row in known])
+    return np.take_along_axis(scores, nearest[..., None], axis=1)

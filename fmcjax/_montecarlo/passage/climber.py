@@ -1,0 +1,184 @@
+"""The staged sampler on a course: its levels lead to the course's ends, and never past the barrier."""
+
+import dataclasses
+import functools
+
+import numpy as np
+from scipy import ndimage
+
+from fmcjax._montecarlo.climbing.climb import PATIENCE, Climb
+from fmcjax._montecarlo.climbing.next_level import UNSEEN, Contours
+from fmcjax._montecarlo.climbing.replicas import Layout
+from fmcjax._montecarlo.climbing.sampler import FIRST_PATIENCE, MEMORY, WARM_UP, Sampler
+from fmcjax._montecarlo.climbing.strays import new_attractors
+from fmcjax._montecarlo.passage.course import Course, Destination
+from fmcjax._montecarlo.passage.mesh import Mesh
+from fmcjax._montecarlo.passage.scouts import LASTING
+from fmcjax._montecarlo.passage.stepper import Steps
+from fmcjax._montecarlo.planning.plan import Plan
+from fmcjax._montecarlo.planning.settings import Settings
+from fmcjax._montecarlo.reinjection.choice import choose_rule
+from fmcjax._montecarlo.reinjection.rule import Rule
+from fmcjax._montecarlo.stage import bins as binning
+from fmcjax._montecarlo.stage import steps as stages
+from fmcjax._montecarlo.stage.kernel import BLOCK, Schedule
+from fmcjax._montecarlo.stage.process import Process
+from fmcjax._montecarlo.stage.refill import Refill
+from fmcjax._montecarlo.stage.steps import make_schedule
+from fmcjax._montecarlo.stage.stitching import Counts, Piece
+from fmcjax._noiseless.attractor import Attractor
+from fmcjax._support.precision import cast, working_dtype
+
+_BLOWN_UP = "Some walkers stopped being finite."
+_TRAPPED = f"Some walkers neither returned nor arrived in {PATIENCE:.0f} relaxation times."
+_CUT_OFF = (
+    8.0  # A cell that does not touch the inside set joins it all the same, when it lies this far below the level.
+)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Climber(Sampler):
+    course: Course
+    mesh: Mesh
+    steps: Steps
+    reach: np.ndarray  # Beyond which a walker has gone to infinity.
+    ranks: np.ndarray | None = None  # The level at which each bin goes inside, once a survey has fixed it.
+
+    @classmethod
+    def on(
+        cls,
+        course: Course,
+        mesh: Mesh,
+        steps: Steps,
+        reach: np.ndarray,
+        plan: Plan,
+        settings: Settings,
+        layout: Layout,
+        stream: tuple[int, ...],
+    ) -> "Climber":
+        # Tilted kicks know no clock, and leave no line of descent.
+        rule = Rule() if course.until else choose_rule("measured", course.well.system)
+        settings = dataclasses.replace(settings, traced=rule.refill is Refill)
+        parts = (course.well, settings, plan, rule, Contours(), layout, stream, settings.replicas)
+        climber = cls(*parts, course=course, mesh=mesh, steps=steps, reach=reach)
+        goal = np.arange(plan.size) >= climber.bins(Destination("attractor")).start
+        goal &= course.until is None
+        for destination in (*course.destinations(0)[1:], *course.ignored):
+            goal[climber.bins(destination)] = course.seeks(destination)
+        return dataclasses.replace(climber, goal=goal)
+
+    @functools.cached_property
+    def process(self) -> Process:
+        scheme, bins = (
+            self.steps.scheme(self.course, self.well.D, self.settings.scored),
+            binning.Bins.of(self.plan.fine, self.plan.size),
+        )
+        return cast(Process(scheme, bins, self.mesh.box, self.course.ends(self.reach, *self._layout)), working_dtype())
+
+    def bins(self, destination: Destination) -> range:
+        return self.course.bins(destination, *self._layout)
+
+    @property
+    def destinations(self) -> list[Destination]:
+        return [*self.course.destinations(0), *(Destination("attractor", n) for n in self._others)]
+
+    def begin(self, number: int, effort: float, after: Climb | None = None) -> Climb:
+        course, sizes = self.course, (self.plan.walkers, self.settings.replicas)
+        ladder, replica = stages.start(
+            self.process, course.x, course.t, *sizes, self.settings.traced, course.home is None
+        )
+        replicas = self.layout.place([self.rule.refill.prepared(replica)] * self.running)
+        return Climb(number, effort, ladder, replicas, patience=FIRST_PATIENCE if after is None else after.patience)
+
+    def at_level(self, climb: Climb, level: float, effort: float) -> Climb:
+        """One stage to a level that is already chosen. It is run again if walkers strayed to a new attractor."""
+        return self._minding_strays(climb, lambda start: self.rise(start, level, effort))
+
+    def is_stuck(self, climb: Climb) -> bool:
+        """Whether it has a trouble that no other levels would cure."""
+        return climb.trouble is not None and climb.trouble.startswith((_BLOWN_UP, _TRAPPED))
+
+    def fixed_ranks(self, climb: Climb, entered: np.ndarray) -> np.ndarray:
+        """From the depths of a finished climb, in which each bin `entered` the inside set at some level, or never."""
+        ranks = np.clip(super()._rank(climb), entered - self.contours.gap, entered + self.contours.gap / 2)
+        assert self.goal is not None
+        return np.where(self.goal, np.inf, np.where(self.absorbing, 0, np.minimum(ranks, UNSEEN)))
+
+    def _trouble(self, counts: Counts, schedule: Schedule) -> str | None:
+        if counts.visits[:, binning.BLOWN].any():
+            return (
+                f"{_BLOWN_UP} Either the time step dt={self.plan.dt:.3g} makes them blow up, so lower it, or the "
+                "equation is not defined everywhere that they go: end them sooner with to, or add a wall with bounds."
+            )
+        if schedule.drain and counts.unfinished.any():
+            return (
+                f"{_TRAPPED} Something holds them that is no attractor, such as a plateau, a slow runaway or a place "
+                "where the noise vanishes. End them there with to."
+            )
+        return None
+
+    def _judged(self, climb: Climb, counts: Counts, piece: Piece, base: float) -> Climb:
+        """With fixed levels, a replica that dies out is a fair sample like any other."""
+        return super()._judged(climb, counts, piece, base) if self.ranks is None else climb
+
+    def _is_exploring(self, climb: Climb) -> bool:
+        """A plain stage does not wait for its walkers, so it cannot tell that some are trapped."""
+        return self.running < self.settings.replicas and not climb.stages and self.course.home is not None
+
+    def _strays(self, climb: Climb) -> list[Attractor]:
+        if self.course.through_basins:
+            return []
+        landmarks, known = self.course.landmarks, len(self.course.landmarks.attractors)
+        others = [landmarks.at(number, self.well.D) for number in self.course.others]
+        found = new_attractors(self.well, self.plan, None, others, self.layout.fetch(climb.replicas))
+        return [attractor for attractor in found if landmarks.number(attractor) >= known]
+
+    def _rank(self, climb: Climb) -> np.ndarray:
+        if self.ranks is not None:
+            return self.ranks
+        rank = super()._rank(climb)
+        if self.goal is not None:
+            rank[self.absorbing & ~self.goal & (np.arange(len(rank)) > binning.IDLE)] = 0
+        if climb.stages:
+            field, level = binning.field(self.plan.fine, rank), climb.level + self.contours.gap
+            field[
+                self._beyond_a_barrier(field, binning.field(self.plan.fine, np.asarray(climb.ladder.inside)), level)
+            ] = UNSEEN
+        return rank
+
+    def _beyond_a_barrier(self, rank: np.ndarray, inside: np.ndarray, level: float) -> np.ndarray:
+        """Walkers linger on the far side, which makes it look shallow. Were it inside, none would be seen to arrive."""
+        parts = ndimage.label(ndimage.binary_dilation(inside | (rank < level)), np.ones((3,) * rank.ndim))[0]
+        outermost = np.ones(rank.shape, bool)
+        outermost[tuple(slice(1, -1) if n > 2 else slice(None) for _, _, n in self.plan.grid.axes)] = False
+        return (rank < level) & ~np.isin(parts, np.unique(parts[inside])) & (outermost | (rank > level - _CUT_OFF))
+
+    def _ending(self, climb: Climb) -> Process:
+        return self.process._replace(cores=self.course.cores(self.well, self._others, *self._layout, self.plan.dt))
+
+    def _schedule(self, climb: Climb, effort: float, refill: Refill) -> Schedule:
+        walkers, relaxation = self.plan.walkers, self.plan.relaxation_time / self.plan.dt
+        inject = effort / (self.running * walkers)
+        if self.course.home is not None and not climb.stages:
+            return make_schedule(walkers, True, False, WARM_UP * relaxation, inject, 0, MEMORY * relaxation)
+        longest = climb.patience * relaxation if self.steps.times is None else len(self.steps.times)
+        return make_schedule(walkers, False, False, 0, inject, longest + 64 * BLOCK)
+
+    @property
+    def lead(self) -> float:
+        """With no level, a path must hold its whole way out. From the start itself, it is given whole."""
+        if self.course.home is None:
+            return PATIENCE
+        return super().lead if self.mesh.guidance.name != "none" else LASTING
+
+    @property
+    def wraps(self) -> np.ndarray:
+        return np.zeros(self.well.system.dim)
+
+    @property
+    def _layout(self) -> tuple[int, int]:
+        return binning.used(self.plan.fine), self.plan.fine.phases or 1
+
+    @property
+    def _others(self) -> list[int]:
+        return [n for n in self.course.others if self.bins(Destination("attractor", n)).start < self.plan.size]

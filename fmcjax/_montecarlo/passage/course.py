@@ -1,0 +1,127 @@
+"""What one climb is asked: where its walkers start, what ends them, and which of those ends it is to measure."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from fmcjax._montecarlo.planning.confinement import confine_freely
+from fmcjax._montecarlo.planning.destinations import make_cores
+from fmcjax._montecarlo.planning.roots import Root
+from fmcjax._montecarlo.planning.well import Well
+from fmcjax._montecarlo.stage.arrival import Arrival, Cores
+from fmcjax._montecarlo.stage.boundaries import Boundary, Planes
+from fmcjax._montecarlo.stage.ends import Expiry, Far, PastRoots, Touching
+from fmcjax._noiseless.attractor import Attractor
+from fmcjax._noiseless.basins import coincide
+from fmcjax._noiseless.degenerate import at_noise
+from fmcjax._problem.model import System
+from fmcjax._problem.sets import Sets
+
+
+class Destination(NamedTuple):
+    kind: Literal["deadline", "infinity", "root", "set", "attractor"]
+    number: int = 0
+
+
+LATE, INFINITY = Destination("deadline"), Destination("infinity")
+
+
+class Landmarks:
+    """The attractors that have been met so far. All the climbs of a run share them, and so number them alike."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.attractors: list[Attractor] = []
+        self._widened: dict[tuple[int, float], Attractor] = {}
+
+    def number(self, attractor: Attractor) -> int:
+        """Its place in the list, to which it is added if it is new."""
+        for number, known in enumerate(self.attractors):
+            if known.kind == attractor.kind and coincide(self.system, None, attractor, known):
+                return number
+        self.attractors.append(attractor)
+        return len(self.attractors) - 1
+
+    def at(self, number: int, D: float) -> Attractor:
+        if (number, D) not in self._widened:
+            self._widened[number, D] = at_noise(self.system, self.attractors[number], D)
+        return self._widened[number, D]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Course:
+    well: Well
+    landmarks: Landmarks
+    x: np.ndarray  # The states in which walkers start, and their times.
+    t: np.ndarray
+    # The landmark whose basin it is. There, a walker that ends starts again, and the steady flux is measured.
+    # Without one, each walker is followed from t = 0 to its end.
+    home: int | None = None
+    sets: Sets | None = None
+    until: float | None = None
+    through_basins: bool = False  # Whether other attractors let walkers pass, and do not end them.
+    ignored: frozenset[Destination] = frozenset()  # They end a walker, but the climb is not for them.
+
+    @property
+    def others(self) -> list[int]:
+        """The landmarks that end a walker."""
+        return [] if self.through_basins else [n for n in range(len(self.landmarks.attractors)) if n != self.home]
+
+    @functools.cached_property
+    def roots(self) -> list[Root]:
+        return [root for root in self.well.roots if root.is_square_root]
+
+    def destinations(self, attractors: int) -> list[Destination]:
+        """In the order of their bins."""
+        roots = (Destination("root", n) for n in range(len(self.roots)))
+        sets = (Destination("set", n) for n in range(self.sets.count if self.sets else 0))
+        return [LATE, INFINITY, *roots, *sets, *(Destination("attractor", n) for n in range(attractors))]
+
+    def bins(self, destination: Destination, first: int, phases: int) -> range:
+        """Where an arrival is counted. Under a deadline, a set has a bin for each cell of time."""
+        span, sets = phases if self.until else 1, self.sets.count if self.sets else 0
+        before = {"deadline": 0, "infinity": 1, "root": 2, "set": 2 + len(self.roots)}
+        width = span if destination.kind == "set" else 1
+        start = first + before.get(destination.kind, before["set"] + sets * span) + destination.number * width
+        return range(start, start + width)
+
+    def seeks(self, destination: Destination) -> bool:
+        return destination not in self.ignored and (self.until is None or destination.kind == "set")
+
+    def ends(self, reach: np.ndarray, first: int, phases: int) -> tuple[Arrival, ...]:
+        """All but the attractors. A walker that strays from home by more than `reach` has gone to infinity."""
+
+        def bins(kind: str) -> np.ndarray:
+            return np.array(
+                [self.bins(each, first, phases)[0] for each in self.destinations(0) if each.kind == kind], float
+            )
+
+        ends: list[Arrival] = [Expiry(bins("deadline")[0])] if self.until else []
+        ends.append(Far(self.well.attractor.x.mean(axis=0), reach, bins("infinity")[0]))
+        if self.roots:
+            planes = Planes(np.array([root.normal for root in self.roots]), np.array([r.offset for r in self.roots]))
+            ends.append(PastRoots(planes, bins("root")))
+        return (*ends, Touching(self.sets, bins("set"))) if self.sets else tuple(ends)
+
+    def cores(self, well: Well, numbers: Sequence[int], first: int, phases: int, dt: float) -> Cores | None:
+        """Of some landmarks, as wide as they are at the D of `well`."""
+        bins = [self.bins(Destination("attractor", n), first, phases)[0] for n in numbers]
+        return make_cores(well, [self.landmarks.at(n, well.D) for n in numbers], bins, 0, dt) if bins else None
+
+    @functools.cached_property
+    def boundaries(self) -> tuple[Boundary, ...]:
+        """A wall or a root that lies in a set is only there to be reached."""
+        return confine_freely(self.well.system, self.roots, self._lies_in_a_set, self.well.width)
+
+    def on_plane(self, x: np.ndarray, normal: np.ndarray, offset: float) -> np.ndarray:
+        return x - np.outer(x @ normal - offset, normal) / (normal @ normal)
+
+    def _lies_in_a_set(self, normal: np.ndarray, offset: float) -> bool:
+        if self.sets is None or self.sets.moving:
+            return False
+        just_beyond = offset - 1e-6 * np.abs(normal) @ self.well.width
+        values = self.sets.values(self.on_plane(self.well.scattered(10, 64), normal, just_beyond), 0.0)
+        return bool(np.all(values.max(axis=1) >= 0))

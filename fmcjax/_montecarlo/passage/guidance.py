@@ -1,0 +1,192 @@
+"""Choose the functions on which levels are drawn. Any give the right answer in the end; these give it soonest."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from fmcjax._montecarlo.passage.scouts import Findings
+from fmcjax._montecarlo.passage.tracks import Commitments, Track, commitments, scouted_tracks
+from fmcjax._montecarlo.planning.work import product_work
+from fmcjax._montecarlo.stage.guides import Given, Guide, Progress, Projection
+
+_MOST_AXES = 3  # With any axis of time.
+_DEEPEST_IN_THREE = 40.0  # Beyond this depth, three axes need too many cells.
+_POINTS, _MOST_POINTS, _TURN = 32, 16, 0.12  # To compare tracks; in a guide; and the angle between two momenta there.
+_TAME = 4.5  # The most that a route's momentum may turn in all.
+_ALIKE = 0.7
+_LEFT_OUT, _LEFT_OUT_OF_SCOUTS = 0.3, 0.02  # Of the momenta: a share times the depth, and a share.
+_NEGLIGIBLE = 12.0  # A route that costs this many D more than the cheapest.
+
+
+class Route(NamedTuple):
+    """A least-action path."""
+
+    t: np.ndarray
+    x: np.ndarray
+    momentum: np.ndarray
+    action: float
+
+
+class Advice(NamedTuple):
+    """What is known beforehand of the ways out of the first basin."""
+
+    routes: Callable[[], Sequence[Route]] = tuple  # It is called only where they are needed.
+    function: Given | None = None
+
+
+class Guidance(NamedTuple):
+    name: str
+    guide: Guide
+    routes: int = 0  # With a `Progress`, the cells along its second axis.
+    rising: bool = False  # Whether no way out lowers the first axis.
+    whole: bool = False  # Whether it tells all states apart, so that no route can escape it.
+
+    @property
+    def work(self) -> float:
+        return product_work(sum(np.size(leaf) for leaf in jax.tree.leaves(self.guide)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Guides:
+    """Lengths and angles are taken where the scouts' cloud is round, so no choice of units changes them."""
+
+    findings: Findings
+    advice: Advice
+
+    def __iter__(self) -> Iterator[Guidance]:
+        """The best first. The next is for when some of the scouts' escapes elude it."""
+        if self.advice.function is not None:
+            yield Guidance("given", self.advice.function, rising=True)
+        whitening, course = self._whitening, self.findings.scouts.course
+        most = _MOST_AXES - (course.well.system.period is not None)
+        if len(whitening) <= most - (most == 3 and self.findings.depth > _DEEPEST_IN_THREE):
+            yield Guidance("whole state", Projection(self._origin, whitening), whole=True)
+            return
+        routes = self._routes()
+        tracks = routes + self._distinct(routes)
+        points = np.concatenate([self._points(track)[1] for track in (tracks if routes else self._scouted)])
+        _, sizes, axes = np.linalg.svd(points, full_matrices=False)
+        left_out = 1 - np.cumsum(sizes**2) / np.sum(sizes**2)
+        rank = 1 + np.sum(left_out > (_LEFT_OUT / self.findings.depth if routes else _LEFT_OUT_OF_SCOUTS))
+        flat = Guidance("momenta", Projection(self._origin, axes[: np.clip(rank, 1, most)] @ whitening))
+        curved = self._along(tracks)
+        yield from filter(None, (flat, curved) if rank <= 2 else (curved, flat))
+
+    @functools.cached_property
+    def committed(self) -> Commitments:
+        return commitments(self.findings)
+
+    @functools.cached_property
+    def _scouted(self) -> list[Track]:
+        well = self.findings.scouts.well
+        tracks = scouted_tracks(self.findings, self.committed)
+        # Where no gradient came back, as from a set that is given by a step, the way there has to do.
+        inverse, straight = self._whitening.T @ self._whitening, np.linspace(0, 1, _POINTS)[:, None]
+        ways = [] if tracks else well.attractor.across(self.committed.x) - self._origin
+        even = np.full(_POINTS, 1 / _POINTS)
+        return tracks or [Track(self._origin + straight * way, straight * (inverse @ way), even) for way in ways]
+
+    @functools.cached_property
+    def _origin(self) -> np.ndarray:
+        return self.findings.scouts.well.attractor.x.mean(axis=0)
+
+    @functools.cached_property
+    def _whitening(self) -> np.ndarray:
+        """Rows that give uncorrelated variables of unit variance. They leave out what never varies, or is free."""
+        attractor, calm = self.findings.scouts.well.attractor, self.findings.calm
+        x = calm.x[:, 4::4] if len(calm.x) >= 64 else calm.x
+        x = (x - np.median(x, axis=0) * bool(self.findings.scouts.course.until)).reshape(-1, x.shape[-1])
+        covariance = np.atleast_2d(np.cov(attractor.across(x).T))
+        sizes = np.sqrt(np.diag(covariance))
+        sizes = np.where(sizes > 0, sizes, np.inf)
+        values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+        kept = values > 1e-7 * values.max()
+        rows = (vectors[:, kept] / np.sqrt(values[kept])).T
+        rows = (vectors @ rows if kept.all() else rows) / sizes
+        return (
+            rows @ (attractor.across(attractor.x[0] + np.eye(len(sizes))) - attractor.x[0]).T
+            if len(attractor.free)
+            else rows
+        )
+
+    def _routes(self) -> list[Track]:
+        routes, scouts = self.advice.routes(), self.findings.scouts
+        dearest = min((route.action for route in routes), default=0) + _NEGLIGIBLE * scouts.course.well.D
+        tracks = []
+        for route in (route for route in routes if route.action <= dearest):
+            action = np.sum(route.momentum @ scouts.well.samples[1].diffusion.mean(axis=0) * route.momentum, axis=1)
+            action = action * np.gradient(route.t)
+            if np.isfinite(action).all() and action.sum() > 0:
+                tracks.append(Track(route.x, route.momentum, action / action.sum()))
+        return tracks
+
+    def _whitened(self, track: Track) -> tuple[np.ndarray, np.ndarray]:
+        """Its states, and the directions of its momenta."""
+        p = track.momentum @ self._colouring
+        return (track.x - self._origin) @ self._whitening.T, p / (np.linalg.norm(p, axis=1, keepdims=True) + 1e-300)
+
+    @functools.cached_property
+    def _colouring(self) -> np.ndarray:
+        sizes = np.abs(self._whitening).max(axis=0)
+        sizes = np.where(sizes > 0, sizes, 1)
+        return np.linalg.pinv(self._whitening / sizes) / sizes[:, None]
+
+    def _points(self, track: Track) -> tuple[np.ndarray, np.ndarray]:
+        """The same, at even steps of the action."""
+        rows = np.searchsorted(np.cumsum(track.weight), (np.arange(_POINTS) + 0.5) / _POINTS).clip(max=len(track.x) - 1)
+        z, p = self._whitened(track)
+        return z[rows], p[rows]
+
+    def _distinct(self, known: list[Track]) -> list[Track]:
+        """The mean of each group of the scouts' tracks that is like none of those `known`."""
+        z, p = (np.array(part) for part in zip(*map(self._points, known + self._scouted), strict=True))
+        few = p[:, 2::4].reshape(-1, p.shape[-1])
+        overlap = (((1 + few @ few.T) / 2) ** 2).reshape(len(p), -1, len(p), _POINTS // 4).mean(axis=(1, 3))
+        alike = overlap / np.sqrt(np.outer(*[np.diag(overlap)] * 2)) > _ALIKE
+        left, means = ~alike[: len(known)].any(axis=0), list[Track]()
+        while left.any():
+            group = left & alike[np.argmax(np.sum(alike & left, axis=1) * left)]
+            if group.sum() < 2 and (known or means):
+                break
+            x, momentum = (
+                self._origin + z[group].mean(axis=0) @ self._colouring.T,
+                p[group].mean(axis=0) @ self._whitening,
+            )
+            means.append(
+                Track(
+                    np.vstack([self._origin, x]),
+                    np.vstack([momentum[:1], momentum]),
+                    np.append(0, np.full(_POINTS, 1 / _POINTS)),
+                )
+            )
+            left &= ~group
+        return means
+
+    def _along(self, tracks: list[Track]) -> Guidance | None:
+        """Progress along each track, or `None` if one winds too much for a few planes to follow it."""
+        turns = [np.arccos(np.sum(p[2::2] * p[:-2:2], axis=1).clip(-1, 1)).sum() for _, p in map(self._points, tracks)]
+        if max(turns) > _TAME:
+            return None
+        count = int(np.clip(np.ceil(max(turns) / _TURN), 1, max(min(_MOST_POINTS, 64 // len(tracks)), 2)))
+        rows, offsets = (np.stack(part, axis=2) for part in zip(*(self._planes(t, count) for t in tracks), strict=True))
+        return Guidance("routes", Progress(self._origin, rows @ self._whitening, offsets), len(tracks), rising=True)
+
+    def _planes(self, track: Track, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """At even arc lengths. Each is placed by the integral of the normals so far, which ends at 1."""
+        z, p = self._whitened(track)
+        done = np.cumsum(track.weight)
+        # Where the momentum has all but vanished, its direction is not to be trusted.
+        p = p[np.clip(np.arange(len(p)), *np.searchsorted(done, [1e-3, 0.999]).clip(max=len(p) - 1))]
+        arc = np.append(0, np.cumsum(np.linalg.norm(np.diff(z, axis=0), axis=1)))
+        gained = z[0] @ p[0] + np.append(0, np.cumsum(np.sum(np.diff(z, axis=0) * (p[1:] + p[:-1]) / 2, axis=1)))
+        places, spacing = (np.arange(count) + 0.5) / count * arc[-1], arc[-1] / count + 1e-300
+        centres, normals, values = (
+            np.apply_along_axis(lambda a: np.interp(places, arc, a), 0, each) for each in (z, p, gained)
+        )
+        whole = max(np.abs(gained).max(), 1e-300)
+        offsets = [-np.sum(centres**2, axis=1) / (2 * spacing**2), (values - np.sum(normals * centres, axis=1)) / whole]
+        return np.array([centres / spacing**2, normals / whole]), np.array(offsets)

@@ -1,0 +1,164 @@
+"""What is estimated from the fluxes of some ascents, and the rounds that make it precise enough."""
+
+import abc
+import dataclasses
+import math
+
+import numpy as np
+from scipy.special import logsumexp
+
+from fmcjax._montecarlo.passage.ascent import Ascent, Fluxes
+from fmcjax._montecarlo.passage.course import Course, Destination
+from fmcjax._montecarlo.passage.expedition import Expedition
+from fmcjax._montecarlo.passage.guidance import Advice
+from fmcjax._montecarlo.planning.terrain import allowance
+from fmcjax._montecarlo.stage.stitching import jackknife_error
+
+Logs = dict[Destination, np.ndarray]  # The jackknife's rows of each flux.
+Estimates = dict[str, np.ndarray]  # The same, of each field of a result.
+
+_FIRST, _SIDE = 0.8, 60.0  # The weight of a first round: of the main ascent, over the tolerance squared; of any other.
+_AIM = 0.9  # Of the tolerance.
+_HOPELESS = 20.0  # Budgets. A run that would need more stops at once.
+_WELL_SEEN = 0.02  # The share of a climb's arrivals from which a destination needs no climb of its own.
+_MOST_SWEEPS = 4
+_TILT = 1e-6
+_WORST_BIAS = 0.5
+
+
+@dataclasses.dataclass(eq=False)
+class Basin:
+    """The ascents from one place. Each later one is for the destinations that those before it saw too seldom."""
+
+    course: Course
+    name: str
+    ascents: list[Ascent]
+    exhausted: bool = False
+
+    def logs(self, each: dict[Ascent, Logs]) -> Logs:
+        found: Logs = {}
+        for ascent in self.ascents:
+            found = {key: rows for key, rows in found.items() if key in ascent.climber.course.ignored} | each[ascent]
+        return found
+
+    def widen(self, expedition: Expedition, deepest: float) -> bool:
+        """Whether an ascent could be added."""
+        if self.exhausted or len(self.ascents) >= _MOST_SWEEPS or any(each.trouble for each in self.ascents):
+            return False
+        totals = {key: logsumexp(flux.log[-1]) for key, flux in self.ascents[-1].fluxes().items()}
+        least = logsumexp([-math.inf, *totals.values()]) + math.log(_WELL_SEEN)
+        ignored = self.ascents[-1].climber.course.ignored | {key for key, total in totals.items() if total >= least}
+        course, name = dataclasses.replace(self.course, ignored=ignored), f"{self.name}, sweep {len(self.ascents) + 1}"
+        ascent = expedition.planned(course, name, Advice(), deepest=deepest)
+        self.exhausted = ascent is None or ascent.trouble is not None
+        if ascent is not None and self.exhausted:  # Nothing rests on it.
+            ascent.trouble, ascent.doubts, ascent.levels = None, (), []
+        elif ascent is not None:
+            self.ascents.append(ascent)
+        return not self.exhausted
+
+
+class Quest(abc.ABC):
+    """A subclass plans its first ascents as it is made."""
+
+    def __init__(self, expedition: Expedition) -> None:
+        self.expedition = expedition
+
+    @property
+    @abc.abstractmethod
+    def ascents(self) -> list[Ascent]:
+        """The main one first."""
+
+    @abc.abstractmethod
+    def estimate(self, logs: dict[Ascent, Logs]) -> Estimates: ...
+
+    @abc.abstractmethod
+    def main(self, estimates: Estimates) -> np.ndarray:
+        """The rows of the number that the tolerance is for."""
+
+    def grow(self) -> bool:
+        """Add whatever the rounds so far have shown to be missing, and say whether anything was."""
+        return False
+
+    def last_leg(self) -> Ascent:
+        """The one by which most walkers arrive."""
+        return self.ascents[0]
+
+    def remarks(self) -> tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]]:
+        """Reasons of its own to doubt the result, to read it with care, and notes."""
+        return (), (), ()
+
+    def logs(self) -> dict[Ascent, Logs]:
+        return {ascent: {key: flux.log for key, flux in ascent.fluxes().items()} for ascent in self.ascents}
+
+    def estimates(self) -> Estimates:
+        with np.errstate(all="ignore"):
+            return self.estimate(self.logs())
+
+    def error(self) -> float:
+        return self._error(self.logs())
+
+    def pursue(self) -> None:
+        expedition = self.expedition
+        while not any(each.trouble for each in self.ascents):
+            if waiting := [each for each in self.ascents if not each.rounds]:
+                first = waiting[0] is self.ascents[0]
+                expedition.extend(waiting[0], _FIRST / expedition.tolerance**2 if first else _SIDE)
+            elif not (expedition.work_left > 0 and (self.grow() or self._sharpen())):
+                return
+
+    def slopes(self) -> Estimates:
+        """The derivative of each estimate in each parameter, with that on a first axis."""
+        fluxes: dict[Ascent, Fluxes] = {ascent: ascent.fluxes() for ascent in self.ascents}
+        every, level, columns = [f.slopes for own in fluxes.values() for f in own.values()], self.estimates(), []
+        for column in range(every[0].shape[-1] if every else 0):
+            tilt = _TILT / (max(np.abs(each[..., column]).max() for each in every) or 1)
+            tilted = {a: {k: f.log + tilt * f.slopes[..., column] for k, f in own.items()} for a, own in fluxes.items()}
+            with np.errstate(all="ignore"):
+                columns.append({name: (rows - level[name])[-1] / tilt for name, rows in self.estimate(tilted).items()})
+        return {name: np.array([column[name] for column in columns]) for name in level}
+
+    def doubts(self) -> tuple[str, ...]:
+        expedition, error = self.expedition, self.error()
+        found = [text for ascent in self.ascents for text in (ascent.trouble, *ascent.doubts) if text]
+        if not found and not error <= expedition.tolerance:
+            steps = sum(each.steps for each in expedition.ascents)
+            found.append(
+                f"The error is {error:.2g}, above tolerance={expedition.tolerance:g}, after {steps:.3g} steps. Raise "
+                "max_steps, or give a guide that follows the way out more closely."
+            )
+        for plan in (ascent.climber.plan for ascent in self.ascents):
+            if plan.bias > _WORST_BIAS * allowance(plan.terrain.depth):
+                found.append(
+                    f"The time step dt={plan.dt:.3g} is too long for this drift: it biases the log of the result by "
+                    f"about {plan.bias:.2g}. Lower dt, or leave it out."
+                )
+        return tuple(dict.fromkeys(found))
+
+    def _error(self, logs: dict[Ascent, Logs]) -> float:
+        """Infinite where too few replicas saw anything, and 0 for a result that is infinite in every one."""
+        with np.errstate(all="ignore"):
+            rows = self.main(self.estimate(logs))
+        return (
+            0.0
+            if np.isinf(rows).all() and any(logs.values())
+            else float(np.nan_to_num(jackknife_error(rows), nan=np.inf, posinf=np.inf))
+        )
+
+    def _sharpen(self) -> bool:
+        """One more round, where it gains most. It says whether one was needed and could be afforded."""
+        expedition, logs, error = self.expedition, self.logs(), self.error()
+        if error <= expedition.tolerance:
+            return False
+        expedition.bar.set_postfix_str(f"error {error:.2g}", refresh=False)
+        still = {a: {k: np.broadcast_to(rows[-1], rows.shape) for k, rows in own.items()} for a, own in logs.items()}
+        weights, costs = np.array([(each.weight, each.work_of_a_weight) for each in self.ascents]).T
+        own = np.minimum([self._error(still | {each: logs[each]}) for each in self.ascents], 1) ** 2 * weights
+        wanted = np.sqrt(own / costs) * np.sqrt(own * costs).sum() / (_AIM * expedition.tolerance) ** 2
+        best = int(np.argmax(own / weights**2 / costs))
+        if error < 1 and np.sum(np.maximum(wanted - weights, 0) * costs) > _HOPELESS * expedition.work_left:
+            return False
+        expedition.extend(
+            self.ascents[best], float(np.clip(wanted[best] - weights[best], weights[best] / 4, 8 * weights[best]))
+        )
+        return True

@@ -1,0 +1,244 @@
+"""Scouts: unguided walkers, in noise that is raised until a few of them get out.
+
+They show where the ways out lead and which states they pass, with no guide and no theory that could miss one.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fmcjax._montecarlo.passage.course import INFINITY, Course, Destination
+from fmcjax._montecarlo.passage.stepper import Stepper, Steps, terrain_along
+from fmcjax._montecarlo.passage.trips import BLOWN_UP, FRAMES, WALKERS, Trips, travel
+from fmcjax._montecarlo.planning.settings import Settings
+from fmcjax._montecarlo.planning.well import Well
+from fmcjax._montecarlo.stage.arrival import Arrival
+from fmcjax._montecarlo.stage.scheme import Scheme
+from fmcjax._noiseless.basins import other_attractors
+from fmcjax._noiseless.settling import are_at, at_phase_zero
+
+LASTING = 20.0  # A trip, in relaxation times.
+_DEPTH = 4.5  # The barrier over D at which the share that gets out is between the next two.
+_FEW, _MANY = 0.015, 0.12
+_HEATING, _HOTTEST = 3.0, 3.0**8
+_BATCHES, _MOST_TRIALS = 4, 6
+_COLD = 1e-8  # The share of D that stands for no noise. A root's step needs some.
+_HOME, _FAR = 0.5, 1e4  # In widths of the well.
+_MOST_STRIDE = 2**11
+FIRST_BIN = 1
+
+
+class Fates(NamedTuple):
+    """What becomes of some states without noise."""
+
+    left: np.ndarray  # Whether each has gone for good, to where the course seeks.
+    runaway: np.ndarray
+    x: np.ndarray  # Where those that neither return nor end come to rest, at phase zero.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scouts:
+    course: Course
+    well: Well  # At their own D.
+    steps: Steps
+    keys: Iterator[np.ndarray]
+
+    @classmethod
+    def of(
+        cls, stepper: Stepper, D: float, keys: Iterator[np.ndarray], seen: "tuple[Scouts, Trips] | None"
+    ) -> "Scouts":
+        """With steps that suit the states which earlier scouts have `seen`."""
+        course, timing = stepper.course, stepper.timing
+        attractor = course.well.attractor if course.home is None else course.landmarks.at(course.home, D)
+        well = course.well if D == course.well.D else course.well.heated(attractor, D)
+        x, t = seen[0].sample(seen[1], 128) if seen else (well.scattered(1)[::16], attractor.t[::16])
+        terrain = terrain_along(well, _DEPTH, x, t, _DEPTH / attractor.relaxation_time)
+        edges = timing.edges(FRAMES, None) if timing else None
+        compiled = seen[0].steps.step.stepping.name if seen else None
+        return cls(course, well, stepper.steps(well, terrain, 1, edges, compiled), keys)
+
+    @classmethod
+    def sent(
+        cls, stepper: Stepper, D: float, keys: Iterator[np.ndarray], seen: "tuple[Scouts, Trips] | None", batches: int
+    ) -> "tuple[Scouts, Trips]":
+        """Again, with shorter steps, for as long as they come to where the drift is much faster."""
+        scouts = cls.of(stepper, D, keys, seen)
+        for _ in range(4):
+            sent = scouts, scouts.set_out(batches)
+            scouts = cls.of(stepper, D, keys, sent)
+            if scouts.steps.step.dt > sent[0].steps.step.dt / 3:
+                break
+        return sent
+
+    @functools.cached_property
+    def scheme(self) -> Scheme:
+        return self.steps.scheme(self.course, self.well.D)
+
+    def stride(self, relaxations: float) -> int:
+        """The steps in a frame, of a trip that lasts about so long, or to any deadline."""
+        if self.steps.times is not None:
+            return math.ceil((len(self.steps.times) - 1) / FRAMES)
+        duration = max(relaxations * self.well.attractor.relaxation_time, 2 * (self.well.system.period or 0))
+        return min(math.ceil(duration / (FRAMES * self.steps.step.dt)), _MOST_STRIDE)
+
+    def set_out(self, batches: int, relaxations: float = LASTING) -> Trips:
+        course, parts = self.course, []
+        rows = np.arange(WALKERS) * len(course.x) // WALKERS
+        tick = course.t[rows] % (self.well.system.period or math.inf) / self.steps.step.dt
+        for key in itertools.islice(self.keys, batches):
+            parts.append(travel(self.scheme, self._ends, course.x[rows], tick, self.stride(relaxations), key))
+        return Trips.joined(parts)
+
+    def cooled(self, x: np.ndarray, tick: np.ndarray, relaxations: float) -> Trips:
+        scheme = dataclasses.replace(self.scheme, D=self.scheme.D * self.scheme.D.dtype.type(_COLD))
+        return travel(scheme, self._ends, x, tick, self.stride(relaxations), np.zeros(2, np.uint32))
+
+    def are_home(self, trips: Trips) -> np.ndarray:
+        x, t = trips.x[:, -1], self.steps.time(trips.tick[:, -1])
+        return are_at(self.well.system, self.well.attractor, _HOME * self.well.width, x, t) & (trips.ended[:, -1] == 0)
+
+    def ended_at(self, trips: Trips, destinations: list[Destination]) -> np.ndarray:
+        phases = FRAMES if self.steps.edges is None else len(self.steps.edges) - 1
+        bins = [place for each in destinations for place in self.course.bins(each, FIRST_BIN, phases)]
+        return np.isin(trips.ended[:, -1], bins + [BLOWN_UP] * (INFINITY in destinations))
+
+    def arrived(self, trips: Trips) -> np.ndarray:
+        """Whether each has ended in a set or at a root that the course seeks."""
+        sought = [each for each in self.course.destinations(0) if self.course.seeks(each) and each != INFINITY]
+        return self.ended_at(trips, [each for each in sought if each.kind != "deadline"])
+
+    def fates(self, trips: Trips) -> Fates:
+        """Each is cooled from its last frame under way. So one that a step has blown up is seen to come home."""
+        left, runaway = self.arrived(trips), np.zeros(len(trips.x), bool)
+        if self.course.home is None:
+            return Fates(left, runaway, trips.x[:0, 0])
+        last, everyone = np.sum(trips.ended == 0, axis=1) - 1, np.arange(len(left))
+        x, tick = trips.x[everyone, last], trips.tick[everyone, last]
+        undecided, lost = (
+            np.flatnonzero((last == FRAMES) | self.ended_at(trips, [INFINITY])),
+            self.ended_at(trips, [INFINITY]),
+        )
+        rows = undecided[np.argsort(-np.where(lost, np.inf, self._distance(x, tick))[undecided])[:WALKERS]]
+        x, tick, growing = x[rows], tick[rows], np.zeros(0, bool)
+        for leg in range(5):
+            if len(rows) == 0:
+                break
+            later = self.cooled(x, tick, LASTING / 2 * 2**leg)
+            runaway[rows], left[rows] = self.ended_at(later, [INFINITY]), self.arrived(later)
+            away = ~self.are_home(later) & (later.ended[:, -1] == 0)
+            before, after = self._distance(x, tick), self._distance(later.x[:, -1], later.tick[:, -1])
+            growing = (after > 1.5 * before)[away]
+            rows, x, tick = rows[away], later.x[away, -1], later.tick[away, -1]
+            if leg >= 2 and away.all():
+                break
+        runaway[rows[growing]] = left[rows] = True
+        left = left & ~runaway | runaway & self.course.seeks(INFINITY)
+        return Fates(left, runaway, self._at_phase_zero(x[~growing], tick[~growing]) if len(rows) else x[:0])
+
+    def sample(self, trips: Trips, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Some of the states of walkers under way, and their times."""
+        walker, frame = np.nonzero(trips.ended == 0)
+        rows = np.random.default_rng(0).permutation(len(walker))[:count]
+        return trips.x[walker[rows], frame[rows]], self.steps.time(trips.tick[walker[rows], frame[rows]])
+
+    @functools.cached_property
+    def _ends(self) -> tuple[Arrival, ...]:
+        course, well, phases = self.course, self.well, FRAMES if self.steps.edges is None else len(self.steps.edges) - 1
+        reach = _FAR * np.where(well.width > 0, well.width + np.ptp(well.attractor.x, axis=0), np.inf)
+        ignored = [each.number for each in sorted(course.ignored) if each.kind == "attractor"]
+        cores = course.cores(well, ignored, FIRST_BIN, phases, self.steps.step.dt)
+        return (
+            *([cores] if cores else []),
+            *course.ends(reach * (1 if course.home is not None else _FAR), FIRST_BIN, phases),
+        )
+
+    def _distance(self, x: np.ndarray, tick: np.ndarray) -> np.ndarray:
+        """From the nearest of a few states of the attractor that have about the same phase."""
+        attractor, width = self.well.attractor, np.where(self.well.width > 0, self.well.width, np.inf)
+        rows = np.arange(0, 1 if attractor.kind == "point" else len(attractor.x), 16)
+        if attractor.kind == "orbit" and self.well.system.period:
+            rows = (self.steps.time(tick)[:, None] / attractor.t[1]).astype(int) % len(attractor.x)
+        return np.linalg.norm((attractor.across(x)[:, None] - attractor.x[rows]) / width, axis=2).min(axis=1)
+
+    def _at_phase_zero(self, x: np.ndarray, tick: np.ndarray) -> np.ndarray:
+        return at_phase_zero(self.well.system, x, self.steps.time(tick), self.well.attractor.fastest_rate)
+
+
+class Findings(NamedTuple):
+    scouts: Scouts  # Those that got out.
+    cold: tuple[Scouts, Trips]  # At the course's own D.
+    calm: Trips  # Of the scouts that stayed ...
+    escapes: Trips  # ... and of those that left.
+    share: float
+    runaway: bool
+
+    @property
+    def common(self) -> bool:
+        """Whether plain walkers get out often enough at the course's own D."""
+        return self.scouts.well.D == self.cold[0].well.D
+
+    @property
+    def depth(self) -> float:
+        """A rough barrier over the course's own D."""
+        return _depth(self.share) * self.scouts.well.D / self.cold[0].well.D
+
+
+def scout(stepper: Stepper, stream: tuple[int, ...], wanted: int) -> Findings | None:
+    """About so many escapes as `wanted`, or `None` if no noise gives any. It adds the attractors that they lead to."""
+    course, keys = stepper.course, scouts_keys(stepper.settings, stream)
+    stepper, D = stepper.for_scouts(), course.well.D
+    scouts, trips = cold = Scouts.sent(stepper, D, keys, None, 2)
+    fates, too_cold = scouts.fates(trips), 0.0
+    for _ in range(16):
+        share, heat = fates.left.mean(), scouts.well.D
+        if share >= _FEW and (share <= _MANY or heat <= max(D, 1.1 * too_cold)):
+            break
+        too_cold = heat if share < _FEW else too_cold
+        if too_cold >= _HOTTEST * D:
+            if share == 0:
+                return None
+            break
+        hotter = heat * (np.clip(_depth(share) / _DEPTH, 0.4, _HEATING) if share else _HEATING)
+        hotter = max(hotter, 1.25 * heat) if share < _FEW else max(hotter, math.sqrt(heat * too_cold))
+        scouts, trips = Scouts.sent(stepper, float(hotter), keys, (scouts, trips), _BATCHES if share else 2)
+        fates = scouts.fates(trips)
+    parts = [(trips, fates)]
+    while sum(fates.left.sum() for _, fates in parts) < wanted and len(parts) < _MOST_TRIALS:
+        trips = scouts.set_out(_BATCHES)
+        parts.append((trips, scouts.fates(trips)))
+    trips, fates = (
+        Trips.joined([trips for trips, _ in parts]),
+        Fates(*map(np.concatenate, zip(*(f for _, f in parts), strict=True))),
+    )
+    if len(fates.x):
+        add_landmarks(course, scouts.well, fates.x)
+    stayed = ~fates.left & ~fates.runaway & ~scouts.ended_at(trips, [INFINITY])
+    calm = trips.rows(np.flatnonzero(stayed if stayed.sum() >= 16 else ~fates.runaway | fates.runaway.all())[:1024])
+    escapes = trips.rows(np.flatnonzero(fates.left)[:WALKERS])
+    return (
+        Findings(scouts, cold, calm, escapes, fates.left.mean(), bool(fates.runaway.any()))
+        if fates.left.any()
+        else None
+    )
+
+
+def add_landmarks(course: Course, well: Well, x: np.ndarray) -> None:
+    """The attractors to which the states `x` flow from phase zero."""
+    landmarks = course.landmarks
+    known = [well.attractor, *(landmarks.at(n, well.D) for n in course.others)]
+    for found in other_attractors(well.system, None, known, x):
+        landmarks.number(found)
+
+
+def scouts_keys(settings: Settings, stream: tuple[int, ...]) -> Iterator[np.ndarray]:
+    return (settings.keys((*stream, count), 1)[0] for count in itertools.count())
+
+
+def _depth(share: float) -> float:
+    """The barrier over D at which about this share of walkers gets out in a trip."""
+    return max(1.5 - math.log(share), 1.0)

@@ -1,0 +1,258 @@
+"""What `escape_rate` and `first_passage` share: their options, their precision and device, and their derivatives."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from fmcjax._montecarlo.climbing.replicas import choose_layout
+from fmcjax._montecarlo.driver.checkpoint import identity_of
+from fmcjax._montecarlo.driver.differentiable import Request, ScoredSolver
+from fmcjax._montecarlo.options import checked_settings
+from fmcjax._montecarlo.passage.course import Course, Landmarks
+from fmcjax._montecarlo.passage.expedition import Expedition
+from fmcjax._montecarlo.passage.guidance import Advice, Route
+from fmcjax._montecarlo.passage.ledger import Ledger
+from fmcjax._montecarlo.passage.quest import Estimates, Quest
+from fmcjax._montecarlo.passage.starts import start_of
+from fmcjax._montecarlo.passage.stepper import Stepper
+from fmcjax._montecarlo.passage.tracing import traced_paths
+from fmcjax._montecarlo.paths.genealogy import checked_count
+from fmcjax._montecarlo.planning.devices import checked_devices, home_device
+from fmcjax._montecarlo.planning.obstacles import Probes, meets_a_root
+from fmcjax._montecarlo.planning.precision import float32_suffices_without_a_grid
+from fmcjax._montecarlo.planning.settings import REPLICAS, WALKERS, Settings
+from fmcjax._montecarlo.stage.guides import Given
+from fmcjax._montecarlo.stage.scores import made_real
+from fmcjax._montecarlo.stage.stitching import with_error
+from fmcjax._problem.closures import without_closures
+from fmcjax._problem.evaluation import at_each
+from fmcjax._problem.functions import check_indexing, checked_snapshot
+from fmcjax._problem.model import Map, System
+from fmcjax._problem.sets import Sets
+from fmcjax._results.archive import PathLike
+from fmcjax._results.paths import PathEnsemble
+from fmcjax._results.rates import EscapeRate, FirstPassage
+from fmcjax._support.checks import warn
+from fmcjax._support.host.linearisation import Jacobian, Varied
+from fmcjax._support.precision import cast, working_dtype, x64
+from fmcjax._support.progress import progress_bar
+from fmcjax._support.types import UserFunction
+
+Result = TypeVar("Result", EscapeRate, FirstPassage)
+Theory = Callable[[System], Sequence[Route]]
+
+_UNUSED = dict.fromkeys(("phi_max", "level_gap", "levels", "walkers", "effort"))
+_DEEP = 200.0  # float32 must resolve a climb of this depth, with steps of this share of the fastest time scale.
+_SHORT = 0.02
+
+
+class Outcome(NamedTuple):
+    """Of one D."""
+
+    quest: Quest
+    paths: PathEnsemble | None
+    doubts: tuple[str, ...]
+    cautions: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        ascents, expedition = self.quest.ascents, self.quest.expedition
+        climber = ascents[0].climber
+        continuous = climber.process.scheme.continuous
+        return {
+            "dt": climber.plan.dt if continuous else None,
+            "scheme": climber.plan.scheme,
+            "dt_bias": max(each.climber.plan.bias for each in ascents) if continuous else None,
+            "guide": climber.mesh.guidance.name,
+            "cells": climber.plan.fine.shape,
+            "stages": len(ascents[0].levels),
+            "walkers": climber.plan.walkers * expedition.settings.replicas,
+        }
+
+
+@dataclasses.dataclass
+class GuidedSolver(ScoredSolver[Result]):
+    """The arguments that hold no number to differentiate. The rest make the request."""
+
+    estimates: ClassVar[tuple[str, ...]]
+
+    to: UserFunction | None
+    guide: UserFunction | None
+    theory: Theory  # Gives least-action routes, where they are needed.
+    paths: int | None
+    checkpoint: PathLike | None
+    devices: Sequence[jax.Device] | None
+    progress: bool
+
+    @abc.abstractmethod
+    def _checked(self, request: Request, sets: Sets | None) -> list[float]:
+        """Raise an error for whatever cannot work, and give each D."""
+
+    @abc.abstractmethod
+    def _course(self, request: Request, landmarks: Landmarks, sets: Sets | None, D: float) -> Course:
+        """One that shows the scales of the problem."""
+
+    @abc.abstractmethod
+    def _quest(self, expedition: Expedition, course: Course, advice: Advice) -> Quest: ...
+
+    @abc.abstractmethod
+    def _fields(self, request: Request, quests: list[Quest], of: Callable[[Quest], Estimates]) -> Estimates:
+        """The result's estimates, from arrays of each quest that all share a first axis."""
+
+    @abc.abstractmethod
+    def _result(self, request: Request, outcomes: list[Outcome], fields: dict[str, Any]) -> Result: ...
+
+    def request(self, model: object, **options: Any) -> Request:
+        if not isinstance(model, System):
+            raise TypeError(
+                f"{self.name} needs a Model or a Map first, got {model!r}. Wrap a drift in Model(drift, start)."
+            )
+        self.refuse_jit()
+        model = model._now()
+        self._sets = None if self.to is None else Sets.of(self.to, model.dim)
+        self._given = None if self.guide is None else _checked_guide(self.guide, model.dim)
+        if self._given is not None and self._given.function.traced:
+            raise TypeError("guide closes over a traced value. It changes no answer, so build it from plain numbers.")
+        closed = {"to": list(self._sets.function.traced.values()) if self._sets else []}
+        return {"model": without_closures(model), **closed, **options}
+
+    def solve(self, request: Request, varied: Varied) -> tuple[Result, Jacobian | None]:
+        model, sets, devices, ledger = (
+            request["model"],
+            self._sets,
+            checked_devices(self.devices),
+            Ledger(self.checkpoint),
+        )
+        intensities, count = self._checked(request, sets), checked_count(model, self.paths)
+        given = {name: request[name] for name in ("key", "dt", "tolerance", "max_steps")} | _UNUSED
+        if isinstance(model, Map) and given["dt"] is not None:
+            raise ValueError("A Map has no time step: leave out dt.")
+        settings = checked_settings(
+            model, devices, D=intensities[0], reinjection="measured", replicas=ledger.replicas, **given
+        )
+        landmarks = Landmarks(model)
+        courses = [self._course(request, landmarks, sets, D) for D in intensities]
+        if varied:
+            settings = dataclasses.replace(settings, scored=self.scored(request, varied, _probes(courses[0])))
+            landmarks.system = made_real(model, settings.scored)
+            courses = [self._course(request, landmarks, sets, D) for D in intensities]
+        ledger.claim(self._identity(request, intensities, settings) if self.checkpoint else {}, settings.tolerance)
+
+        dtype = working_dtype()
+        in_float64 = dtype == np.float64 or not all(_float32_suffices(course, settings) for course in courses)
+        device, notes = home_device(devices, WALKERS * REPLICAS * min(model.dim, 8), in_float64)
+        notes = tuple(note.partition(" To use it")[0] + " To use it, give devices=jax.devices()." for note in notes)
+        notes += ("float32 cannot resolve this model, so the walkers moved in float64.",) * (
+            in_float64 and dtype != np.float64
+        )
+        advice = Advice(functools.cache(functools.partial(self.theory, model)), self._given)
+        with x64(in_float64), jax.default_device(device), progress_bar(self.progress) as bar:
+            expedition, outcomes = Expedition(settings, choose_layout(devices), bar, ledger), []
+            for course in courses:
+                expedition = expedition.at(course.well.D)
+                outcomes.append(_outcome(self._quest(expedition, course, advice), count, dtype))
+        quests = [outcome.quest for outcome in outcomes]
+        result = self._result(
+            request, outcomes, self._shared(outcomes, notes) | self._with_errors(request, quests, dtype)
+        )
+        if not varied:
+            return result, None
+        return result, self.jacobian(
+            request, varied, settings.scored, self._fields(request, quests, lambda quest: quest.slopes())
+        )
+
+    def outputs(self, result: Result) -> dict[str, Any]:
+        names = [name + suffix for name in self.estimates for suffix in ("", "_stderr")]
+        return {name: getattr(result, name) for name in names if getattr(result, name) is not None}
+
+    def assemble(self, outputs: dict[str, Any], result: Result | None) -> Result:
+        assert result is not None
+        return dataclasses.replace(result, **outputs)
+
+    def differentiable(self, output: str) -> bool:
+        return output in self.estimates
+
+    def _with_errors(self, request: Request, quests: list[Quest], dtype: np.dtype) -> dict[str, Any]:
+        fields = {}
+        for name, rows in self._fields(request, quests, lambda quest: quest.estimates()).items():
+            value, error = with_error(rows)
+            certain = np.all(rows == rows[-1], axis=0) & ((name == "log_mean_time") | (name == "log_rate"))
+            certain &= not any(each.trouble or not each.rounds for quest in quests for each in quest.ascents)
+            fields[name], fields[name + "_stderr"] = np.where(certain, rows[-1], value), np.where(certain, 0, error)
+        return jax.device_put(cast(fields, dtype))
+
+    def _shared(self, outcomes: list[Outcome], notes: tuple[str, ...]) -> dict[str, Any]:
+        doubts, cautions = _gathered(outcomes, "doubts"), _gathered(outcomes, "cautions")
+        for message in (*doubts, *cautions):
+            warn(message)
+        steps = sum(ascent.steps for each in outcomes for ascent in each.quest.expedition.ascents)
+        return {
+            "converged": not doubts,
+            "messages": (*doubts, *cautions, *_gathered(outcomes, "notes"), *notes),
+            "steps": steps,
+        }
+
+    def _identity(self, request: Request, intensities: list[float], settings: Settings) -> dict[str, Any]:
+        model, random = request["model"], np.random.default_rng(0)
+        until = None if request.get("until") is None else float(request["until"])
+        x, t = (
+            start_of(model) + random.standard_normal((32, model.dim)),
+            random.random(32) * (until or model.period or 1.0),
+        )
+        identity = {
+            "function": self.name,
+            **identity_of(model, None, settings, until),
+            "D": intensities,
+            "until": until,
+        }
+        identity["to"] = self._sets.values(x, t) if self._sets else None
+        return identity | {"guide": at_each(self._given.function, x, t).reshape(1, -1) if self._given else None}
+
+
+def _outcome(quest: Quest, count: int | None, dtype: np.dtype) -> Outcome:
+    quest.pursue()
+    doubts, cautions, notes = quest.remarks()
+    doubts, paths = quest.doubts() + doubts, None
+    if count and not any(each.trouble for each in quest.ascents):
+        paths, more = traced_paths(quest.expedition, quest.last_leg(), count, dtype)
+        doubts += more
+    notes += tuple(note for each in quest.ascents for note in each.notes)
+    plan = max((each.climber.plan for each in quest.ascents), key=lambda plan: plan.bias)
+    if plan.bias > 2 * quest.error() > 0:
+        notes += (f"dt={plan.dt:.3g} may bias the log by about {plan.bias:.2g}, which the error bars leave out.",)
+    return Outcome(quest, paths, doubts, cautions, notes)
+
+
+def _gathered(outcomes: list[Outcome], kind: str) -> tuple[str, ...]:
+    texts = [(each.quest.expedition.settings.D, text) for each in outcomes for text in getattr(each, kind)]
+    return tuple(dict.fromkeys(f"At D = {D:g}: {text}" if len(outcomes) > 1 else text for D, text in texts))
+
+
+def _checked_guide(guide: UserFunction, dim: int) -> Given:
+    function = checked_snapshot("guide", "(x, t)", guide, np.zeros(dim), 0.0)
+    if function.shape not in ((), (1,)) or function.program.out_avals[0].dtype.kind != "f":
+        raise TypeError("guide must return one real number, which grows along the way out.")
+    check_indexing("guide", guide, dim, 0.0)
+    return Given(function)
+
+
+def _probes(course: Course) -> Probes:
+    well = course.well
+    size = np.maximum(np.abs(well.attractor.x).max(axis=0), 10 * well.width)
+    probes = Probes.around(
+        course.landmarks.system, well.attractor.x, size, well.system.period or well.attractor.relaxation_time
+    )
+    return probes._replace(rooted=meets_a_root(well.system, None, None, well.roots))
+
+
+def _float32_suffices(course: Course, settings: Settings) -> bool:
+    well = course.well
+    dt = 1.0 if isinstance(well.system, Map) else settings.dt or _SHORT / well.attractor.fastest_rate
+    timing = Stepper(course, settings).timing
+    return float32_suffices_without_a_grid(well, dt, _DEEP) and (timing is None or timing.suits_float32(_DEEP))

@@ -1,0 +1,183 @@
+"""Courses from the model's `start` itself, which need lie in no basin, and the quest that suits each."""
+
+import copy
+import dataclasses
+import math
+
+import numpy as np
+
+from fmcjax._montecarlo.passage.course import Course, Landmarks
+from fmcjax._montecarlo.passage.deadline import Horizon
+from fmcjax._montecarlo.passage.expedition import Expedition
+from fmcjax._montecarlo.passage.guidance import Advice
+from fmcjax._montecarlo.passage.network import Network
+from fmcjax._montecarlo.passage.quest import Basin, Quest
+from fmcjax._montecarlo.passage.scouts import LASTING, Scouts, add_landmarks, scouts_keys
+from fmcjax._montecarlo.passage.trips import FRAMES, Trips
+from fmcjax._montecarlo.planning.well import Well
+from fmcjax._montecarlo.stage.exponential import doubled, exact_step
+from fmcjax._noiseless.attractor import SAMPLES, Attractor, find_attractor
+from fmcjax._noiseless.settling import are_at, at_phase_zero
+from fmcjax._problem.evaluation import BATCH, linearise
+from fmcjax._problem.model import Map, System
+from fmcjax._problem.sets import Sets
+
+_LONGER, _MOST_LENGTHENINGS = 4.0, 24
+_MOST_STEPS = 2**17  # Of a trip in search of the time scale.
+_HEAVY_TAIL = 2.0**10  # The last of some hundreds of walkers, over the median, beyond which no mean can be measured.
+_BRIEF = 100.0  # In relaxation times: walkers that leave a basin so soon are simply followed through it.
+
+
+def start_of(system: System) -> np.ndarray:
+    return np.atleast_2d(np.asarray(system.start, float))[0]
+
+
+def from_attractor(landmarks: Landmarks, number: int, D: float, sets: Sets | None) -> Course:
+    attractor = landmarks.at(number, D)
+    return Course(Well(landmarks.system, attractor, D), landmarks, attractor.x, attractor.t, number, sets)
+
+
+def from_start(landmarks: Landmarks, D: float, sets: Sets, duration: float, deadline: bool) -> Course:
+    """For walkers that take about `duration`, or have that long. Time is then an axis, like the phase of a drive."""
+    system = copy.copy(landmarks.system)
+    system.period = duration if deadline else system.period
+    well, x = Well(system, _stand_in(system, duration, deadline), D), start_of(system)[None]
+    return Course(well, landmarks, x, np.zeros(1), None, sets, duration if deadline else None, through_basins=deadline)
+
+
+def mean_time(expedition: Expedition, landmarks: Landmarks, sets: Sets, advice: Advice, steady: bool) -> Quest:
+    """`steady` says that the model and the sets are constant in time, or have the model's period."""
+    system, D, start = landmarks.system, expedition.settings.D, start_of(landmarks.system)
+    home = _home(landmarks, sets, D) if steady else None
+    if home is not None:
+        inner = from_attractor(landmarks, home, D, sets)
+        attractor = inner.well.attractor
+        course = from_start(landmarks, D, sets, _BRIEF / LASTING * attractor.relaxation_time, False)
+        scouts, trips = _tried(expedition, course)
+        if not scouts.arrived(trips).all():
+            if (
+                attractor.kind == "point"
+                and system.period is None
+                and are_at(system, attractor, inner.well.width, start[None], np.zeros(1))[0]
+            ):
+                return from_basin(expedition, dataclasses.replace(inner, x=start[None], t=np.zeros(1)), advice)
+            course = from_start(landmarks, D, sets, attractor.relaxation_time, False)
+            return _network(expedition, course, *scouts.sample(trips, BATCH))
+    scouts, trips = _until_all_arrive(expedition, landmarks, sets, steady)
+    x, t = scouts.sample(trips, BATCH)
+    lasted = _lasted(scouts, trips)
+    if not steady:
+        return Horizon(
+            expedition, expedition.plain(from_start(landmarks, D, sets, 3 * lasted.max(), True), "to the end", x, t)
+        )
+    arrived = scouts.arrived(trips)
+    course = from_start(
+        landmarks, D, sets, float(np.mean(lasted[arrived]) if arrived.any() else np.median(lasted)), False
+    )
+    return _network(
+        expedition, dataclasses.replace(course, through_basins=bool(arrived.all()) and home is not None), x, t
+    )
+
+
+def from_basin(expedition: Expedition, course: Course, advice: Advice) -> Network:
+    ascent = expedition.planned(course, "from the first basin", advice)
+    if ascent is None:
+        raise ValueError(
+            f"No walker reaches to from {course.well.attractor}, even in noise thousands of times stronger. Check that "
+            "it is zero or more somewhere that the noise can take the state."
+        )
+    return Network(expedition, Basin(course, ascent.name, [ascent]))
+
+
+def _network(expedition: Expedition, course: Course, x: np.ndarray, t: np.ndarray) -> Network:
+    ascent = expedition.plain(course, "from the start", x, t)
+    return Network(expedition, Basin(course, ascent.name, [ascent]))
+
+
+def _home(landmarks: Landmarks, sets: Sets, D: float) -> int | None:
+    """The attractor of the start, if there is one outside the sets."""
+    try:
+        attractor = find_attractor(landmarks.system, start_of(landmarks.system))
+        if np.any(sets.values(attractor.x, attractor.t) >= 0):
+            return None
+        Landmarks.at(trial := Landmarks(landmarks.system), trial.number(attractor), D)
+    except ValueError:
+        return None
+    return landmarks.number(attractor)
+
+
+def _tried(expedition: Expedition, course: Course) -> tuple[Scouts, Trips]:
+    keys = scouts_keys(expedition.settings, expedition.stream(f"for {course.well.attractor.relaxation_time}"))
+    return Scouts.sent(expedition.stepper(course).for_scouts(), course.well.D, keys, None, 2)
+
+
+def _lasted(scouts: Scouts, trips: Trips) -> np.ndarray:
+    """How long each walker was under way, to within a frame."""
+    if scouts.steps.times is not None:
+        return scouts.steps.time(trips.tick[:, -1])
+    return (np.sum(trips.ended == 0, axis=1) - 0.5) * scouts.stride(LASTING) * scouts.steps.step.dt
+
+
+def _until_all_arrive(expedition: Expedition, landmarks: Landmarks, sets: Sets, steady: bool) -> tuple[Scouts, Trips]:
+    """Longer and longer trips, until every walker has ended, or is held by an attractor."""
+    D, half = expedition.settings.D, math.inf
+    duration = first_duration(landmarks.system, sets, D)
+    for _ in range(_MOST_LENGTHENINGS):
+        scouts, trips = _tried(expedition, course := from_start(landmarks, D, sets, duration, not steady))
+        arrived, going = scouts.arrived(trips), trips.ended[:, -1] == 0
+        if arrived.all() or (steady and arrived.any() and not going.any()):
+            return scouts, trips
+        half = min(half, duration) if arrived.mean() > 0.5 else half
+        too_long = scouts.stride(LASTING) * FRAMES * _LONGER > _MOST_STEPS or duration > _HEAVY_TAIL * half
+        if steady and going.any() and (too_long or duration > 16 * half):
+            x = at_phase_zero(
+                course.well.system,
+                trips.x[going, -1],
+                scouts.steps.time(trips.tick[going, -1]),
+                course.well.attractor.fastest_rate,
+            )
+            add_landmarks(course, course.well, x[:: -(-len(x) // 32)])
+            if landmarks.attractors:
+                return scouts, trips
+        if too_long or (steady and not going.any()):
+            break
+        duration *= _LONGER
+    raise ValueError(
+        f"The mean time is infinite, or too long to measure: {1 - arrived.mean():.1%} of the walkers had not reached "
+        f"to by t = {_lasted(scouts, trips).max():.3g}, and no attractor holds them. Give until for the probability "
+        "by a deadline."
+    )
+
+
+def first_duration(system: System, sets: Sets, D: float) -> float:
+    """The shortest time in which the noise or the drift would close the gap to a set, or the drift would change."""
+    if isinstance(system, Map):
+        return 1.0
+    x = start_of(system)[None]
+    gaps, normals, local = -sets.values(x, 0.0)[0], sets.gradients(x, 0.0)[0], linearise(system, x)
+    spreading, closing = 2 * D * np.sum(normals @ local.diffusion[0] * normals, axis=1), normals @ local.drift[0]
+    rates = np.concatenate([spreading / gaps**2, closing / gaps, local.rates])
+    return 1 / (np.nan_to_num(rates, posinf=0).max() or 1.0)
+
+
+def _stand_in(system: System, duration: float, deadline: bool) -> Attractor:
+    """The start, with the time scale and the width that planning would read from an attractor."""
+    start, t = start_of(system), np.arange(SAMPLES) / SAMPLES * (system.period or 0.0)
+    local = linearise(system, np.tile(start, (8, 1)), t[:: SAMPLES // 8])
+    jacobian, a = np.nan_to_num(local.jacobian[0], posinf=0, neginf=0), local.diffusion.mean(axis=0)
+    values, rate = np.linalg.eigvals(jacobian), float(np.nan_to_num(local.rates, posinf=0).max())
+    growth = math.log(max(np.abs(values).max(), 1e-3)) if isinstance(system, Map) else values.real.max()
+    lasting = min(duration, 1 / (abs(growth) or 1e-300))
+    if isinstance(system, Map):
+        covariance = doubled(jacobian, 2 * a, max(round(math.log2(lasting)), 0))[1]
+    else:
+        covariance = 2 * lasting * exact_step(jacobian * lasting, a)[1]
+    spread = np.sqrt(np.maximum(np.diag(covariance), 0))
+    if not spread.any():  # The noise vanishes here, so take it from where the drift leads.
+        ahead = linearise(system, start[None] + lasting / 2 * local.drift[:1], lasting / 2)
+        spread = np.sqrt(2 * lasting * np.nan_to_num(np.diag(ahead.diffusion[0])))
+    # With no deadline, a step must be a small part of the time that is to be measured.
+    scales = (lasting, max(rate, 1 / duration)) if deadline else (duration, max(rate, 10 / duration))
+    return Attractor(
+        "point" if system.period is None else "irregular", t, np.tile(start, (SAMPLES, 1)), None, *scales, spread
+    )

@@ -1,0 +1,118 @@
+"""Plain walkers that keep a record of where they have been, and the adjoint equation back along such a record."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fmcjax._montecarlo.stage import kicks
+from fmcjax._montecarlo.stage.arrival import Arrival, Move
+from fmcjax._montecarlo.stage.fusion import computed_once
+from fmcjax._montecarlo.stage.lanes import over_walkers
+from fmcjax._montecarlo.stage.scheme import Scheme
+from fmcjax._montecarlo.stage.walkers import SPLIT_UP_TO, State, Tick, choose, join, split
+from fmcjax._support.precision import cast, working_dtype
+
+FRAMES, WALKERS = 64, 256
+BLOWN_UP = -1
+
+_Walking = tuple[State, Tick, Array]
+
+
+class Trips(NamedTuple):
+    """A walker that has ended stays where it was."""
+
+    x: np.ndarray  # (walkers, FRAMES + 1, dim)
+    tick: np.ndarray  # (walkers, FRAMES + 1); zero without a drive.
+    ended: np.ndarray  # The same shape: 0 while under way, and then the bin of its end, or BLOWN_UP.
+
+    def rows(self, index: np.ndarray) -> "Trips":
+        return Trips(*(part[index] for part in self))
+
+    @classmethod
+    def joined(cls, parts: list["Trips"]) -> "Trips":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def travel(
+    scheme: Scheme, ends: tuple[Arrival, ...], x: np.ndarray, tick: np.ndarray, stride: int, key: np.ndarray
+) -> Trips:
+    """Up to WALKERS trips from these states, with `stride` steps from one frame to the next."""
+    rows = np.arange(WALKERS) % len(x)
+    start = cast((ends, x[rows].T, None if scheme.system.period is None else tick[rows]), working_dtype())
+    states, ticks, ended = (np.asarray(part, float) for part in _travel(scheme, *start, np.int32(stride), key))
+    later = (np.moveaxis(states, -1, 0), ticks.T, ended.T)
+    first = (x[rows], tick[rows], np.zeros(WALKERS))
+    return Trips(*(np.concatenate([a[:, None], b], axis=1)[: len(x)] for a, b in zip(first, later, strict=True)))
+
+
+def pulled_back(scheme: Scheme, trips: Trips, stride: int, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient of `Σ sources · x` in the state at each frame: its direction, and the log of its size."""
+    rows, free = np.arange(WALKERS) % len(trips.x), dataclasses.replace(scheme, boundaries=())
+    moving = trips.ended[:, :-1] == 0
+    parts = (trips.x[:, :-1], trips.x[:, 1:], trips.tick[:, :-1], moving, sources[:, :-1])
+    frames, last = (tuple(np.moveaxis(part[rows], 0, -1) for part in parts), sources[rows, -1].T)
+    p, size = _pulled_back(free, *cast((frames, last), working_dtype()), np.int32(stride))
+    p, size = np.moveaxis(np.asarray(p, float), -1, 0)[: len(sources)], np.asarray(size, float).T[: len(sources)]
+    return np.nan_to_num(np.concatenate([p, sources[:, -1:]], axis=1)), np.nan_to_num(np.pad(size, ((0, 0), (0, 1))))
+
+
+@jax.jit
+def _travel(
+    scheme: Scheme, ends: tuple[Arrival, ...], x: Array, tick: Tick, stride: Array, key: Array
+) -> tuple[Array, Array, Array]:
+    def move(slack: Array, old: _Walking, normals: State) -> _Walking:
+        (x, tick, ended) = old
+        new, later = jax.tree.map(computed_once, (scheme.step(x, tick, normals), scheme.next_tick(tick)))
+        index = jnp.zeros_like(ended)
+        for end in ends:
+            index = end.overrule(index, Move(scheme, new, later, x, slack))
+        finite = jnp.isfinite(jax.tree.reduce(jnp.add, jax.tree.map(jnp.sum, new)))
+        return choose(ended != 0, old, choose(finite, (new, later, index), (x, tick, jnp.full_like(ended, BLOWN_UP))))
+
+    def step(count: Array, walking: _Walking) -> _Walking:
+        pairs = scheme.draw_pairs(key, count[None], jnp.arange(WALKERS, dtype=jnp.int32))
+        slack = -jnp.log(kicks.uniform(kicks.random_words(key, count, kicks.SHARED)[0])).astype(x.dtype)
+        normals = jax.tree.map(computed_once, scheme.normals_at(pairs, 0))
+        return over_walkers(functools.partial(move, slack))(walking, normals)
+
+    def frame(walking: _Walking, number: Array) -> tuple[_Walking, tuple[Array, Array, Array]]:
+        states, ticks, ended = walking = lax.fori_loop(number * stride, (number + 1) * stride, step, walking)
+        return walking, (join(states), jnp.zeros_like(ended) if ticks is None else ticks, ended)
+
+    with jax.default_matmul_precision("highest"):
+        return lax.scan(frame, (split(x), tick, jnp.zeros(WALKERS, x.dtype)), jnp.arange(FRAMES, dtype=jnp.int32))[1]
+
+
+@jax.jit
+def _pulled_back(scheme: Scheme, frames: tuple[Array, ...], last: Array, stride: Array) -> tuple[Array, Array]:
+    calm: State = (0.0,) * scheme.columns if scheme.columns <= SPLIT_UP_TO else jnp.zeros(scheme.columns, last.dtype)  # type: ignore[assignment]
+
+    def retreat(x: Array, tick: Array, p: Array) -> Array:
+        clock = None if scheme.system.period is None else tick % scheme.ticks_per_period
+        return jax.vjp(lambda y: join(scheme.step(split(y), clock, calm)), x)[1](p)[0]
+
+    def frame(
+        carried: tuple[Array, Array], parts: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        early, late, tick, moving, source = parts
+
+        def step(count: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+            (p, log_size), gone = carried, (stride - 1 - count).astype(last.dtype)
+            pulled = jax.vmap(retreat, -1, -1)(early + (late - early) * gone / stride, tick + gone, p)
+            p = jnp.where(moving, pulled, p)
+            size = jnp.abs(p).max(axis=0)
+            size = jnp.where(size > 0, size, 1)
+            return p / size, log_size + jnp.log(size)
+
+        p, log_size = lax.fori_loop(0, stride, step, carried)
+        shared = jnp.where(jnp.any(source != 0, axis=0), jnp.maximum(log_size, 0), log_size)
+        carried = (p * jnp.exp(log_size - shared) + source * jnp.exp(-jnp.maximum(shared, 0)), shared)
+        return carried, carried
+
+    with jax.default_matmul_precision("highest"):
+        return lax.scan(frame, (last, jnp.zeros(WALKERS, last.dtype)), frames, reverse=True)[1]

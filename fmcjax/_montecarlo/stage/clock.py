@@ -1,0 +1,30 @@
+"""Steps of unequal lengths, from t = 0 to a deadline."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fmcjax._montecarlo.stage.fusion import gather
+from fmcjax._support.types import AnyArray, Scalar
+
+
+class Clock(NamedTuple):
+    """Tables with an entry for each tick. They are padded, so that another deadline seldom compiles anything."""
+
+    times: AnyArray
+    steps: AnyArray  # From each tick to the next.
+    phases: AnyArray  # In cells of time.
+    last: Scalar  # The tick of the deadline.
+
+    @classmethod
+    def of(cls, times: np.ndarray, edges: np.ndarray) -> "Clock":
+        """The `edges` of the cells of time are among the `times`."""
+        phases = np.minimum(np.interp(times, edges, np.arange(len(edges))), len(edges) - 1.001)
+        size = 2**12 * 8 ** int(np.ceil(np.log(max((len(times) + 1) / 2**12, 1)) / np.log(8)))
+        tables = (np.pad(table, (0, size - len(table)), "edge") for table in (times, np.diff(times), phases))
+        return cls(*tables, float(len(times) - 1))  # type: ignore[call-arg]
+
+    def read(self, table: AnyArray, tick: Array) -> Array:
+        return gather(table, jnp.clip(tick, 0, self.last).astype(jnp.int32))

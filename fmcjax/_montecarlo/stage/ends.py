@@ -1,0 +1,92 @@
+"""What ends a walker where there is no grid: a set, a root of the noise, infinity, or the deadline."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fmcjax._montecarlo.stage.arrival import Move
+from fmcjax._montecarlo.stage.boundaries import Planes
+from fmcjax._montecarlo.stage.scheme import product
+from fmcjax._montecarlo.stage.walkers import join, split
+from fmcjax._problem import equation
+from fmcjax._problem.sets import Sets
+from fmcjax._support.types import AnyArray, Scalar
+
+
+class Expiry(NamedTuple):
+    bin: Scalar
+
+    def overrule(self, index: Array, move: Move) -> Array:
+        assert move.scheme.clock is not None
+        assert move.tick is not None
+        return jnp.where(move.tick >= move.scheme.clock.last, self.bin, index)
+
+
+class Far(NamedTuple):
+    """Outside a box around home, from where nothing returns."""
+
+    origin: AnyArray
+    reach: AnyArray
+    bin: Scalar
+
+    def overrule(self, index: Array, move: Move) -> Array:
+        pairs = zip(*(split(jnp.asarray(each)) for each in (self.origin, self.reach)), strict=True)
+        if isinstance(move.x, tuple):
+            beyond = sum(abs(x - origin) > reach for x, (origin, reach) in zip(move.x, pairs, strict=True)) > 0
+        else:
+            beyond = jnp.max(abs(move.x - self.origin) - self.reach) > 0
+        return jnp.where(beyond, self.bin, index)
+
+
+class PastRoots(NamedTuple):
+    """Beyond a root of the noise, which is where the step puts a walker that cannot leave it again."""
+
+    planes: Planes
+    bins: AnyArray
+
+    def overrule(self, index: Array, move: Move) -> Array:
+        for distance, place in zip(self.planes.distance(join(move.x)), self.bins, strict=True):
+            index = jnp.where(distance < 0, place, index)
+        return index
+
+
+class Touching(NamedTuple):
+    """In a set, or on a path that touched it since the last step.
+
+    That path is a Brownian bridge. The set is asked about the furthest point that the bridge reached towards it, and
+    not about a distance, so how `to` is scaled makes no difference.
+    """
+
+    sets: Sets
+    bins: AnyArray  # For each set. Under a deadline, that of the first cell of time.
+
+    def overrule(self, index: Array, move: Move) -> Array:
+        x, clock = join(move.x), move.scheme.clock
+        cell = 0 if clock is None or move.tick is None else jnp.floor(clock.read(clock.phases, move.tick - 1))
+        inside = self.sets(x, move.t) >= 0
+        for which in reversed(range(self.sets.count)):
+            touched = inside[which]
+            if move.before is not None and move.scheme.continuous:
+                touched |= self.sets(self._furthest(which, move), move.t)[which] >= 0
+            index = jnp.where(touched, self.bins[which] + cell, index)
+        return index
+
+    def _furthest(self, which: int, move: Move) -> Array:
+        assert move.before is not None
+        assert move.slack is not None
+        scheme, x, t = move.scheme.at(None if move.tick is None else move.tick - 1), join(move.x), move.t
+        normal, speed = jax.grad(lambda y, s: self.sets(y, s)[which], (0, 1))(x, t)
+        sigma = equation.noise(scheme.system, x, t) * scheme.kick_size
+        along = sigma * normal if sigma.ndim == 1 else join(product(sigma.T, split(normal)))
+        variance, gained = _total(along**2), _total(normal * (x - join(move.before))) + speed * scheme.dt
+        further = (jnp.sqrt(gained**2 + 2 * move.slack * variance) - gained) / 2
+        direction = sigma * along if sigma.ndim == 1 else join(product(sigma, split(along)))
+        furthest, bounds = x + direction * jnp.where(variance > 0, further / variance, 0), scheme.system.bounds
+        return furthest if bounds is None else jnp.clip(furthest, bounds[:, 0], bounds[:, 1])
+
+
+def _total(terms: Array) -> Array:
+    """Short sums are written out, so that they fuse with the rest of the step."""
+    return jax.tree.reduce(jnp.add, jax.tree.map(jnp.sum, split(terms)))
