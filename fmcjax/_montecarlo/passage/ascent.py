@@ -12,9 +12,11 @@ from fmcjax._montecarlo.climbing.climb import Climb
 from fmcjax._montecarlo.passage.climber import Climber
 from fmcjax._montecarlo.passage.course import Destination
 from fmcjax._montecarlo.passage.usefulness import Crossings, shares, variances
+from fmcjax._montecarlo.stage.kernel import BLOCK
 
 # The work of one stage and of one round, at most. More would overfill the pools, and keep a checkpoint waiting.
 _MOST_IN_A_STAGE, _MOST_IN_A_ROUND = 2**25, 3e8
+_LEAST_BLOCKS = 3
 _PILOT, _FIRST_ROUND = 16, 17  # The numbers of their climbs. Surveys have the lower ones.
 
 
@@ -69,6 +71,15 @@ class Ascent:
         work = self.efforts * self.climber.plan.work
         return max(
             min(_MOST_IN_A_STAGE / work.max(), _MOST_IN_A_ROUND / work.sum()), min(16, 2**25 / self.efforts.max())
+        )
+
+    @property
+    def least_weight(self) -> float:
+        """Below this, most of a stage would be spent in waiting for its last walkers."""
+        plan = self.climber.plan
+        return min(
+            _LEAST_BLOCKS * BLOCK * plan.walkers * self.climber.running / np.median(self.efforts),
+            _MOST_IN_A_ROUND / 8 / self.work_of_a_weight,
         )
 
     def stages(self, climber: Climber, first: Climb, weight: float, plenty: float = 0) -> Iterator[Climb]:

@@ -31,6 +31,7 @@ from fmcjax._support.precision import cast, working_dtype
 
 _BLOWN_UP = "Some walkers stopped being finite."
 _TRAPPED = f"Some walkers neither returned nor arrived in {PATIENCE:.0f} relaxation times."
+_STEEPEST = 6.0  # The most that a fixed rank rises from one cell to the next.
 _CUT_OFF = (
     8.0  # A cell that does not touch the inside set joins it all the same, when it lies this far below the level.
 )
@@ -101,6 +102,12 @@ class Climber(Sampler):
     def fixed_ranks(self, climb: Climb, entered: np.ndarray) -> np.ndarray:
         """From the depths of a finished climb, in which each bin `entered` the inside set at some level, or never."""
         ranks = np.clip(super()._rank(climb), entered - self.contours.gap, entered + self.contours.gap / 2)
+        # A cell that one rare step reaches from far inside may have gone unseen. Outside, it would fill every pool.
+        field = binning.field(self.plan.fine, ranks)
+        while np.any(
+            (capped := ndimage.minimum_filter(field, 3, mode="nearest") + _STEEPEST) < np.minimum(field, climb.level)
+        ):
+            field[...] = np.minimum(field, capped)
         assert self.goal is not None
         return np.where(self.goal, np.inf, np.where(self.absorbing, 0, np.minimum(ranks, UNSEEN)))
 
@@ -129,7 +136,7 @@ class Climber(Sampler):
         if self.course.through_basins:
             return []
         landmarks, known = self.course.landmarks, len(self.course.landmarks.attractors)
-        others = [landmarks.at(number, self.well.D) for number in self.course.others]
+        others = [landmarks.at(number, self.well.D) for number in range(known) if number != self.course.home]
         found = new_attractors(self.well, self.plan, None, others, self.layout.fetch(climb.replicas))
         return [attractor for attractor in found if landmarks.number(attractor) >= known]
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -67,8 +67,9 @@ class Course:
 
     @property
     def others(self) -> list[int]:
-        """The landmarks that end a walker."""
-        return [] if self.through_basins else [n for n in range(len(self.landmarks.attractors)) if n != self.home]
+        """The landmarks that end a walker. One that lies in a set leaves that to the set."""
+        numbers = range(0 if self.through_basins else len(self.landmarks.attractors))
+        return [n for n in numbers if n != self.home and not self._holds(n)]
 
     @functools.cached_property
     def roots(self) -> list[Root]:
@@ -118,6 +119,15 @@ class Course:
 
     def on_plane(self, x: np.ndarray, normal: np.ndarray, offset: float) -> np.ndarray:
         return x - np.outer(x @ normal - offset, normal) / (normal @ normal)
+
+    @functools.cached_property
+    def _holds(self) -> Callable[[int], bool]:
+        @functools.cache
+        def holds(number: int) -> bool:
+            attractor = self.landmarks.attractors[number]
+            return self.sets is not None and bool(np.any(self.sets.values(attractor.x, attractor.t) >= 0))
+
+        return holds
 
     def _lies_in_a_set(self, normal: np.ndarray, offset: float) -> bool:
         if self.sets is None or self.sets.moving:

@@ -108,7 +108,7 @@ class Expedition:
         self, course: Course, name: str, x: np.ndarray, t: np.ndarray, findings: Findings | None = None
     ) -> Ascent:
         """With no levels, for walkers that often arrive unaided, and that pass through the states `x`."""
-        stepper, well, depth = self.stepper(course), course.well, 2 * GAP
+        stepper, well, depth = self.stepper(course), course.well, max(findings.depth if findings else 0, 2 * GAP)
         if course.home is None:
             stepper = Stepper(course, dataclasses.replace(stepper.settings, tolerance=2 * _PLAIN_BIAS))
         terrain = terrain_along(well, depth, x, t, depth / well.attractor.relaxation_time)
@@ -120,7 +120,7 @@ class Expedition:
     def extend(self, ascent: Ascent, weight: float) -> None:
         """By one round, of about this weight or of the most that one round may have."""
         count = math.ceil(weight / ascent.most_weight)
-        weight = min(weight / count, max(self.work_left, 1) / ascent.work_of_a_weight)
+        weight = min(max(weight / count, ascent.least_weight), max(self.work_left, 1) / ascent.work_of_a_weight)
         self.bar.reset(total=count * max(len(ascent.levels), 1))
         self.bar.set_description(f"round {len(ascent.rounds) + 1}")
         name = f"D = {self.settings.D!r}, {ascent.name}"
@@ -143,7 +143,10 @@ class Expedition:
 
     def _climber(self, stepper: Stepper, name: str, findings: Findings | None, mesh: Mesh, terrain: Terrain) -> Climber:
         course, well, grid, compiled = stepper.course, stepper.course.well, mesh.grid, self._compiled
-        terrain = terrain._replace(exit_gain=terrain.gain_rate * (course.sets is not None))
+        # A step that is too long for another attractor bounces off it, so that no walker is seen to arrive.
+        beyond = max((course.landmarks.at(n, well.D).fastest_rate for n in course.others), default=0.0)
+        rates = {"curvature": max(terrain.curvature, beyond**2), "fastest": max(terrain.fastest, beyond / 2)}
+        terrain = terrain._replace(exit_gain=terrain.gain_rate * (course.sets is not None), **rates)  # type: ignore[arg-type]
         limit = math.inf if findings is None else longest_step(findings)
         steps = stepper.steps(well, terrain, mesh.phases or 1, mesh.edges, compiled.scheme if compiled else None, limit)
         (stepping, dt, bias), relaxation = steps.step, max(well.attractor.relaxation_time, terrain.return_time / 2)

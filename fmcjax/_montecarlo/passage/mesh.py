@@ -50,7 +50,7 @@ class Mesh:
         near, slopes = seen(cold, calm, _STATES // 8)
         linear = np.sqrt(np.mean(slopes**2 @ well.width**2, axis=0))
         sigma = np.nanstd(near, axis=0)
-        sigma = np.where(linear > 0, np.fmin(sigma, linear), sigma)
+        sigma = np.where((linear > 0) & (well.attractor.kind != "point"), np.fmin(sigma, linear), sigma)
         ends = findings.escapes.rows(np.flatnonzero(hot.arrived(findings.escapes)))
         values = [near, seen(hot, findings.calm, _STATES)[0]]
         if len(ends.x):

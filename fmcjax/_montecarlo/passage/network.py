@@ -108,7 +108,7 @@ class Network(Quest):
             self.basins.append(Basin(course, name, [ascent]))
 
     def _solved(self, logs: dict[Ascent, Logs]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """From the first basin, in logs: the mean time, the chance of each set and then of none, and the visits to each.
+        """From the first basin, in logs: the mean time, the chances of each set and of none, and each basin's visits.
 
         The basins are eliminated one by one with no subtraction, so the smallest chances keep their digits.
         """

@@ -28,7 +28,7 @@ _FEW, _MANY = 0.015, 0.12
 _HEATING, _HOTTEST = 3.0, 3.0**8
 _BATCHES, _MOST_TRIALS = 4, 6
 _COLD = 1e-8  # The share of D that stands for no noise. A root's step needs some.
-_HOME, _FAR = 0.5, 1e4  # In widths of the well.
+_HOME, _GONE, _FAR = 0.5, 20.0, 1e4  # In widths of the well.
 _MOST_STRIDE = 2**11
 FIRST_BIN = 1
 
@@ -132,7 +132,7 @@ class Scouts:
             runaway[rows], left[rows] = self.ended_at(later, [INFINITY]), self.arrived(later)
             away = ~self.are_home(later) & (later.ended[:, -1] == 0)
             before, after = self._distance(x, tick), self._distance(later.x[:, -1], later.tick[:, -1])
-            growing = (after > 1.5 * before)[away]
+            growing = (after > np.maximum(1.5 * before, _GONE))[away]
             rows, x, tick = rows[away], later.x[away, -1], later.tick[away, -1]
             if leg >= 2 and away.all():
                 break

@@ -188,7 +188,8 @@ class GuidedSolver(ScoredSolver[Result]):
         return jax.device_put(cast(fields, dtype))
 
     def _shared(self, outcomes: list[Outcome], notes: tuple[str, ...]) -> dict[str, Any]:
-        doubts, cautions = _gathered(outcomes, "doubts"), _gathered(outcomes, "cautions")
+        doubts: tuple[str, ...] = _gathered(outcomes, "doubts")
+        cautions: tuple[str, ...] = _gathered(outcomes, "cautions")
         for message in (*doubts, *cautions):
             warn(message)
         steps = sum(ascent.steps for each in outcomes for ascent in each.quest.expedition.ascents)

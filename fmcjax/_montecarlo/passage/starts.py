@@ -58,7 +58,7 @@ def mean_time(expedition: Expedition, landmarks: Landmarks, sets: Sets, advice: 
             if (
                 attractor.kind == "point"
                 and system.period is None
-                and are_at(system, attractor, inner.well.width, start[None], np.zeros(1))[0]
+                and are_at(system, attractor, 2 * inner.well.width, start[None], np.zeros(1))[0]
             ):
                 return from_basin(expedition, dataclasses.replace(inner, x=start[None], t=np.zeros(1)), advice)
             course = from_start(landmarks, D, sets, attractor.relaxation_time, False)

@@ -147,21 +147,16 @@ def _seen(
     """Where the useful walkers went: the change of ln ρ across a cell along each axis, and the terrain."""
     well, plan, climb, grid = climber.well, climber.plan, explored.climb, climber.plan.fine
     pairs, random = list(zip(explored.history, weights, strict=True)), np.random.default_rng(0)
-    chances = np.concatenate([each[c.kept] / (each[c.kept].sum() or 1) for c, each in pairs])
+    passed = [each[c.kept] * np.where(climber.absorbing[c.bin[c.kept]], 1e-9, 1) for c, each in pairs]
+    chances = np.concatenate([each / (each.sum() or 1) for each in passed[:-1] or passed])
     rows = np.sort(random.choice(len(chances), 128, p=chances / chances.sum()))
     x, tick = (np.concatenate([getattr(c, name) for c, _ in pairs])[rows] for name in ("x", "tick"))
     t = climber.steps.time(tick)
 
     useful = binning.field(grid, np.sum([np.bincount(c.bin, each, plan.size) for c, each in pairs], axis=0))
-    depth, routes = np.minimum(binning.field(grid, climb.depth), climb.resolved), bool(climber.mesh.guidance.routes)
+    depth, routes = binning.field(grid, climb.depth), bool(climber.mesh.guidance.routes)
     counted = [n > 2 and not (axis == 1 and routes) for axis, n in enumerate(grid.shape)]
-    depth = ndimage.gaussian_filter(depth, 0.7 * np.array(counted), mode="nearest")
-    slopes = np.array(
-        [
-            np.gradient(depth, axis=axis)[useful > 0] if each else useful[useful > 0] * 0
-            for axis, each in enumerate(counted)
-        ]
-    )
+    slopes = np.array([_slope(depth, axis, counted)[useful > 0] * each for axis, each in enumerate(counted)])
     normals = measure(climber.mesh.guidance.guide, x, t)[1]
     scaled, along = normals / grid.widths[:, None], slopes[: len(grid.axes)]
     spreading = well.D * np.mean(scaled @ well.samples[1].diffusion.mean(axis=0) @ scaled.mT, axis=0)
@@ -176,3 +171,14 @@ def _seen(
     gain_rate = max(gain_rate * growth, 1 / well.attractor.relaxation_time)
     terrain = terrain_along(well, reached + further, x, t, gain_rate, normals[:: len(x) // 4].reshape(-1, x.shape[1]))
     return np.array(jumps) * growth**0.5, terrain._replace(return_time=explored.return_time)
+
+
+def _slope(depth: np.ndarray, axis: int, blurred: list[bool]) -> np.ndarray:
+    """The change from one cell to the next, averaged over the pairs nearby that have both been seen."""
+    with np.errstate(invalid="ignore"):
+        changes = np.diff(depth, axis=axis, append=np.inf)
+    known = np.isfinite(changes)
+    sums, counts = (
+        ndimage.gaussian_filter(each, 1.0 * np.array(blurred)) for each in (np.where(known, changes, 0), known * 1.0)
+    )
+    return sums / np.maximum(counts, 1e-9)

@@ -75,6 +75,12 @@ class Stepping(abc.ABC):
         """That of the trapezoid rule over a smooth drive."""
         return self.terrain.depth * (2 * dt / (self.well.system.period or math.inf)) ** 2
 
+    def _detuning(self, dt: float, order: int, divisor: float) -> float:
+        """The steps shift an oscillation's frequency, which a resonance with a drive weighs against the damping."""
+        well = self.well
+        shift = well.frequency * (well.frequency * dt) ** order / divisor * (well.system.period is not None)
+        return self.terrain.depth * shift * well.attractor.relaxation_time / 2
+
 
 class ByIterating(Stepping):
     name, scheme, evaluations, reach = "map", Iterate, 1, math.inf
@@ -96,7 +102,7 @@ class ByHeun(Stepping):
         """It narrows a mode of rate k by (k dt)² / 4, and pumps an oscillation at a rate ω⁴ dt³ / 8."""
         well, terrain = self.well, self.terrain
         pumping = terrain.depth * well.frequency**4 * dt**3 / 8 * well.attractor.relaxation_time
-        return max(terrain.curvature * dt**2 / 4, 2 * pumping, self._drive_bias(dt))
+        return max(terrain.curvature * dt**2 / 4, 2 * pumping, self._drive_bias(dt), self._detuning(dt, 2, 6))
 
 
 class BySteadyKicks(ByHeun):
@@ -126,7 +132,9 @@ class ByRungeKutta(Stepping):
         """The prefactor's, then Φ's, and that of damping an oscillation at a rate ω⁶ dt⁵ / 144."""
         well, depth = self.well, self.terrain.depth
         damping = depth * well.frequency**6 * dt**5 / 144 * well.attractor.relaxation_time
-        return 0.06 * (self.rate * dt) ** 2 + 0.02 * depth * (self.rate * dt) ** 4 + damping
+        return (
+            0.06 * (self.rate * dt) ** 2 + 0.02 * depth * (self.rate * dt) ** 4 + damping + self._detuning(dt, 4, 120)
+        )
 
 
 class ByExponential(Stepping):
