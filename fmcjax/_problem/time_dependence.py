@@ -26,7 +26,7 @@ _MOST_PERIODS = 1e9  # Beyond these, float64 loses the phase.
 
 def check_time(system: System, x: np.ndarray) -> None:
     """Raise an error unless the drift and the noise at the states `x` are constant in time, or have the period."""
-    x = x[:: max(1, min(system.dim // 16, 16))]
+    x = x[:: max(1, min(system.dim // 4, 16))]
     for name, function in (("drift", system._function), ("noise", system._noise_function)):
         if not isinstance(function, Snapshot) or not jaxprs.reads(function.program, slice(1, 2)):
             continue

@@ -17,6 +17,7 @@ from fmcjax._montecarlo.stage.kernel import BLOCK
 # The work of one stage and of one round, at most. More would overfill the pools, and keep a checkpoint waiting.
 _MOST_IN_A_STAGE, _MOST_IN_A_ROUND = 2**25, 3e8
 _LEAST_BLOCKS = 3
+_GUESSED_VARIANCE = 1e-3  # Of a rough stage that leaves no lines of descent.
 _PILOT, _FIRST_ROUND = 16, 17  # The numbers of their climbs. Surveys have the lower ones.
 
 
@@ -115,13 +116,9 @@ class Ascent:
         self.planning, self.trouble = self.planning + climb.steps, climb.trouble
         if climb.trouble:
             return
-        last, parts = history[-1], np.full(len(history), 1 / 64)
-        if len(last.bin):
-            own = (
-                variances(history, shares(rough, history))
-                if rough.settings.traced
-                else 8 / np.maximum([len(c.bin) for c in history], 1)
-            )
+        last, parts = history[-1], np.full(len(history), _GUESSED_VARIANCE)
+        if len(last.bin) and rough.settings.traced:
+            own = variances(history, shares(rough, history))
             parts = np.where(own > 0, own, parts)
         roots = np.sqrt(parts * self.efforts)
         roots = np.maximum(roots, 0.5 * np.median(roots))

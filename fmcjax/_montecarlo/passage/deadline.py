@@ -1,54 +1,26 @@
 """The probability of having arrived by each time.
 
-One ascent follows the likeliest way of arriving by the deadline. Earlier arrivals are far rarer, and each time has its
-own way, so they come from climbs whose levels are those of the density over the guide and time.
+One ascent follows the likeliest way of arriving by the deadline. Earlier arrivals are far rarer, and come from
+another.
 """
 
-import dataclasses
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy.special import logsumexp
 
-from fmcjax._montecarlo.passage.ascent import Ascent, Round, counted
+from fmcjax._montecarlo.passage.ascent import Ascent
 from fmcjax._montecarlo.passage.course import Course, Destination
+from fmcjax._montecarlo.passage.early import FRINGE, REACH, Early
 from fmcjax._montecarlo.passage.expedition import Expedition
 from fmcjax._montecarlo.passage.guidance import Advice
-from fmcjax._montecarlo.passage.network import DEEPEST_SHARE
-from fmcjax._montecarlo.passage.quest import Basin, Estimates, Logs, Quest
+from fmcjax._montecarlo.passage.quest import DEEPEST_SHARE, Basin, Estimates, Logs, Quest
 from fmcjax._montecarlo.stage.stitching import jackknife_error
 
-REACH = 20.0  # How far below its last value the curve is followed.
-_FRINGE = 12.0  # The furthest that a climb goes beyond that, in search of a time that is so low.
-_HANDOVER = 3.0  # The main ascent gives the curve to this far below its end.
-_WORST_ERROR, _GOOD_ERROR = 0.5, 0.35
-_WORK, _LEAST_STEPS, _MOST_ROUNDS = 2**21, 2**20, 4
+_HANDOVER, _PRECISE = 3.0, 0.07  # The main ascent gives the curve to so far below its end, or while it has this error.
+_WORST_ERROR, _GOOD_ERROR = 0.5, 0.4
+_MOST_ROUNDS = 4
 _ROUGH = 0.2
-_STREAM = 2
-
-
-@dataclasses.dataclass(eq=False)
-class Early(Ascent):
-    """Its climbs choose their own levels, as those of `simulate` do."""
-
-    end: float = 0.0  # The log of the probability at the deadline.
-
-    def next_round(self, weight: float, on_stage: Callable[[], object]) -> Round:
-        climber = self.climber
-        climb = climber.begin(len(self.rounds), weight * self.efforts[0])
-        while not (climb.trouble or climb.exhausted):
-            climb = climber.stage(climb)
-            on_stage()
-            peak = float(climb.resolved - np.max(climb.ladder.tally.log_exposure))
-            lowest = peak - climb.level  # The log probability of a bin on the level.
-            if lowest < self.end - REACH:
-                curve = _curve(_total({key: flux.log for key, flux in counted(climber, climb).items()}))
-                if lowest < self.end - REACH - _FRINGE or np.any(
-                    (lowest + 1 < curve[-1]) & (curve[-1] < self.end - REACH)
-                ):
-                    break
-        return Round(weight, climb.steps, counted(climber, climb), climb.trouble if climber.is_stuck(climb) else None)
 
 
 class Deadline(Quest):
@@ -89,11 +61,10 @@ class Deadline(Quest):
         if not np.isfinite(curve[-1]):
             return False
         if not self._early:
-            climber = dataclasses.replace(main.climber, goal=None, ranks=None, stream=(*main.climber.stream, _STREAM))
-            efforts = np.array([max(_WORK / climber.plan.work, _LEAST_STEPS)])
-            stages = [0.0] * math.ceil((REACH - curve[-1]) / 2)
-            self._early = [Early("before the deadline", climber, stages, efforts, 0, end=float(curve[-1]))]
-            self._handover = int(np.searchsorted(curve, curve[-1] - _HANDOVER))
+            precise = jackknife_error(estimates["log_probability"]) < _PRECISE
+            own = np.logical_and.accumulate((precise | (curve > curve[-1] - _HANDOVER))[::-1])
+            self._handover = int(np.sum(~own))
+            self._early = [Early.before(main, self._handover, float(curve[-1]))]
             self.expedition.ascents += self._early
         elif self._reach(_GOOD_ERROR) >= REACH or len(self._early[0].rounds) >= _MOST_ROUNDS or self._ends_sooner():
             rough = not np.all(jackknife_error(estimates["log_shares"]) < _ROUGH)
@@ -103,7 +74,7 @@ class Deadline(Quest):
 
     def given(self) -> np.ndarray:
         """The times at which the curve has been sampled well enough for its error bars to hold."""
-        return self._given(_WORST_ERROR)
+        return np.append(self._given(_WORST_ERROR)[:-1], True)
 
     def remarks(self) -> tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]]:
         reach = self._reach(_WORST_ERROR)
@@ -115,7 +86,7 @@ class Deadline(Quest):
     def _given(self, worst: float) -> np.ndarray:
         rows = self.estimates()["log_probability"]
         with np.errstate(invalid="ignore"):
-            sound = (jackknife_error(rows) < worst) & (rows[-1] > rows[-1, -1] - REACH - _FRINGE)
+            sound = (jackknife_error(rows) < worst) & (rows[-1] > rows[-1, -1] - REACH - FRINGE)
         given = np.logical_and.accumulate(sound[::-1])[::-1]
         # Where the climbs stopped, the few arrivals that were seen are too few to be a fair sample.
         deep = np.flatnonzero(rows[-1] < rows[-1, -1] - REACH)

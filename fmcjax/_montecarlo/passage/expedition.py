@@ -76,7 +76,7 @@ class Expedition:
         """`None` if no noise gets a walker to the goal, or only from a depth beyond `deepest`."""
         self._announce("scouting")
         stepper, guided = self.stepper(course), course.well.system.dim > 2 or advice.function is not None
-        findings = scout(stepper, (*self.stream(name), _SCOUTING), _SCOUTS_TO_CHECK if guided else _SCOUTS)
+        findings = scout(stepper, (*self.stream(name), _SCOUTING), _SCOUTS_TO_CHECK if guided else _SCOUTS, deepest)
         if findings is None or findings.depth > deepest:
             return None
         if findings.common and course.until is None:

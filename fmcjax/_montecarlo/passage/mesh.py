@@ -36,6 +36,7 @@ class Mesh:
     timing: Timing | None
     earliest: float | None  # Where the cells of time begin to grow.
     sigma: np.ndarray  # The guide's standard deviations.
+    depth: float = 1.0
 
     @classmethod
     def of(cls, guidance: Guidance, findings: Findings, timing: Timing | None, depth: float) -> "Mesh":
@@ -72,7 +73,7 @@ class Mesh:
             earliest = hot.steps.time(ends.tick[:, -1]).min() / 50 if cold.steps.step.stepping.uneven else None
         else:
             phases = [] if period is None else [2 ** np.clip(round(math.log2(0.7 * depth)), 5, 8)]
-        mesh = cls(guidance, low, high, np.append(cells, phases), path, period, timing, earliest, sigma)
+        mesh = cls(guidance, low, high, np.append(cells, phases), path, period, timing, earliest, sigma, depth)
         return mesh.refined(np.ones(len(mesh.cells)), _FIRST_CELLS)
 
     @classmethod
@@ -108,7 +109,7 @@ class Mesh:
     @functools.cached_property
     def edges(self) -> np.ndarray | None:
         """Of the cells of time, under a deadline."""
-        return None if self.timing is None else self.timing.edges(int(self.cells[-1]), self.earliest)
+        return None if self.timing is None else self.timing.edges(int(self.cells[-1]), self.earliest, self.depth)
 
     @property
     def phases(self) -> int | None:

@@ -14,14 +14,15 @@ from fmcjax._montecarlo.passage.ascent import Ascent
 from fmcjax._montecarlo.passage.course import Destination
 from fmcjax._montecarlo.passage.expedition import Expedition
 from fmcjax._montecarlo.passage.guidance import Advice
-from fmcjax._montecarlo.passage.quest import Basin, Estimates, Logs, Quest
+from fmcjax._montecarlo.passage.quest import DEEPEST_SHARE, Basin, Estimates, Logs, Quest
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage.stitching import jackknife_error
 
 _MOST_BASINS = 16
 _OFTEN = 10.0  # A basin that is visited more often than this may be left in the end by a way that no climb has seen.
-_ROUGH = 0.2  # The error beyond which a set's share gets a climb of its own ...
-DEEPEST_SHARE = 200.0  # ... if that is no deeper than this.
+_MARGIN = 4.0
+_ROUGH = 0.2  # The error beyond which a set's share gets a climb of its own.
+_DEEPER = (15.0, 60.0, 240.0, 1000.0)  # Where no way to a set is known, one is sought so far below each first way out.
 
 
 class Network(Quest):
@@ -54,11 +55,13 @@ class Network(Quest):
             _, ends, visits = self._solved(logs)
             unreached = not np.isfinite(ends[-1, :-1]).any()
             rough = not np.all(jackknife_error(self.estimate(logs)["log_shares"]) < _ROUGH)
-        for basin, count in zip(self.basins, visits[-1], strict=True):
-            needed = unreached or not count < math.log(_OFTEN)
-            if (needed or rough) and basin.widen(self.expedition, math.inf if needed else DEEPEST_SHARE):
-                return True
-        return False
+        if unreached:
+            return any(basin.widen(self.expedition, deeper) for deeper in _DEEPER for basin in self.basins[::-1])
+        counts = np.nan_to_num(visits[-1], posinf=0).tolist()
+        often = ((basin, count) for basin, count in zip(self.basins, counts, strict=True) if count > math.log(_OFTEN))
+        if any(basin.widen(self.expedition, count + _MARGIN) for basin, count in often):
+            return True
+        return rough and any(basin.widen(self.expedition, DEEPEST_SHARE) for basin in self.basins)
 
     def remarks(self) -> tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]]:
         with np.errstate(all="ignore"):

@@ -21,7 +21,8 @@ _FIRST, _SIDE = 0.8, 60.0  # The weight of a first round: of the main ascent, ov
 _AIM = 0.9  # Of the tolerance.
 _HOPELESS = 20.0  # Budgets. A run that would need more stops at once.
 _WELL_SEEN = 0.02  # The share of a climb's arrivals from which a destination needs no climb of its own.
-_MOST_SWEEPS = 4
+_MOST_SWEEPS, _ROUGHLY = 4, 1.5
+DEEPEST_SHARE = 100.0  # How far below the commonest set a rare one is looked for.
 _TILT = 1e-6
 _WORST_BIAS = 0.5
 
@@ -33,7 +34,7 @@ class Basin:
     course: Course
     name: str
     ascents: list[Ascent]
-    exhausted: bool = False
+    searched: float = 0.0  # How much deeper than its first way out no other was found.
 
     def logs(self, each: dict[Ascent, Logs]) -> Logs:
         found: Logs = {}
@@ -41,21 +42,21 @@ class Basin:
             found = {key: rows for key, rows in found.items() if key in ascent.climber.course.ignored} | each[ascent]
         return found
 
-    def widen(self, expedition: Expedition, deepest: float) -> bool:
-        """Whether an ascent could be added."""
-        if self.exhausted or len(self.ascents) >= _MOST_SWEEPS or any(each.trouble for each in self.ascents):
+    def widen(self, expedition: Expedition, deeper: float) -> bool:
+        """Whether an ascent could be added, to a way out that is at most so much `deeper` than the first."""
+        if deeper < self.searched + 2 or len(self.ascents) >= _MOST_SWEEPS or any(a.trouble for a in self.ascents):
             return False
         totals = {key: logsumexp(flux.log[-1]) for key, flux in self.ascents[-1].fluxes().items()}
         least = logsumexp([-math.inf, *totals.values()]) + math.log(_WELL_SEEN)
         ignored = self.ascents[-1].climber.course.ignored | {key for key, total in totals.items() if total >= least}
         course, name = dataclasses.replace(self.course, ignored=ignored), f"{self.name}, sweep {len(self.ascents) + 1}"
+        deepest = _ROUGHLY * (self.ascents[0].climber.plan.terrain.depth + deeper)
         ascent = expedition.planned(course, name, Advice(), deepest=deepest)
-        self.exhausted = ascent is None or ascent.trouble is not None
-        if ascent is not None and self.exhausted:  # Nothing rests on it.
-            ascent.trouble, ascent.doubts, ascent.levels = None, (), []
-        elif ascent is not None:
-            self.ascents.append(ascent)
-        return not self.exhausted
+        if ascent is None or ascent.trouble is not None:
+            self.searched = deeper
+            return False
+        self.ascents.append(ascent)
+        return True
 
 
 class Quest(abc.ABC):

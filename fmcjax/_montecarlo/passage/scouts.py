@@ -3,6 +3,7 @@
 They show where the ways out lead and which states they pass, with no guide and no theory that could miss one.
 """
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -20,6 +21,7 @@ from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage.arrival import Arrival
 from fmcjax._montecarlo.stage.scheme import Scheme
 from fmcjax._noiseless.basins import other_attractors
+from fmcjax._noiseless.degenerate import at_noise
 from fmcjax._noiseless.settling import are_at, at_phase_zero
 
 LASTING = 20.0  # A trip, in relaxation times.
@@ -58,7 +60,7 @@ class Scouts:
         well = course.well if D == course.well.D else course.well.heated(attractor, D)
         x, t = seen[0].sample(seen[1], 128) if seen else (well.scattered(1)[::16], attractor.t[::16])
         terrain = terrain_along(well, _DEPTH, x, t, _DEPTH / attractor.relaxation_time)
-        edges = timing.edges(FRAMES, None) if timing else None
+        edges = timing.edges(FRAMES, None, _DEPTH) if timing else None
         compiled = seen[0].steps.step.stepping.name if seen else None
         return cls(course, well, stepper.steps(well, terrain, 1, edges, compiled), keys)
 
@@ -188,8 +190,11 @@ class Findings(NamedTuple):
         return _depth(self.share) * self.scouts.well.D / self.cold[0].well.D
 
 
-def scout(stepper: Stepper, stream: tuple[int, ...], wanted: int) -> Findings | None:
-    """About so many escapes as `wanted`, or `None` if no noise gives any. It adds the attractors that they lead to."""
+def scout(stepper: Stepper, stream: tuple[int, ...], wanted: int, deepest: float) -> Findings | None:
+    """About so many escapes as `wanted`, with the attractors that they lead to added to the landmarks.
+
+    It is `None` if no noise gives any, or only one that shows a barrier of more than `deepest` times D.
+    """
     course, keys = stepper.course, scouts_keys(stepper.settings, stream)
     stepper, D = stepper.for_scouts(), course.well.D
     scouts, trips = cold = Scouts.sent(stepper, D, keys, None, 2)
@@ -199,7 +204,7 @@ def scout(stepper: Stepper, stream: tuple[int, ...], wanted: int) -> Findings | 
         if share >= _FEW and (share <= _MANY or heat <= max(D, 1.1 * too_cold)):
             break
         too_cold = heat if share < _FEW else too_cold
-        if too_cold >= _HOTTEST * D:
+        if too_cold >= min(_HOTTEST, deepest / _DEPTH) * D:
             if share == 0:
                 return None
             break
@@ -232,7 +237,9 @@ def add_landmarks(course: Course, well: Well, x: np.ndarray) -> None:
     landmarks = course.landmarks
     known = [well.attractor, *(landmarks.at(n, well.D) for n in course.others)]
     for found in other_attractors(well.system, None, known, x):
-        landmarks.number(found)
+        with contextlib.suppress(ValueError):  # A flat floor holds no walker.
+            at_noise(well.system, found, course.well.D)
+            landmarks.number(found)
 
 
 def scouts_keys(settings: Settings, stream: tuple[int, ...]) -> Iterator[np.ndarray]:

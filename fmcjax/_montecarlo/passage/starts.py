@@ -17,6 +17,7 @@ from fmcjax._montecarlo.passage.trips import FRAMES, Trips
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage.exponential import doubled, exact_step
 from fmcjax._noiseless.attractor import SAMPLES, Attractor, find_attractor
+from fmcjax._noiseless.degenerate import at_noise
 from fmcjax._noiseless.settling import are_at, at_phase_zero
 from fmcjax._problem.evaluation import BATCH, linearise
 from fmcjax._problem.model import Map, System
@@ -100,7 +101,7 @@ def _home(landmarks: Landmarks, sets: Sets, D: float) -> int | None:
         attractor = find_attractor(landmarks.system, start_of(landmarks.system))
         if np.any(sets.values(attractor.x, attractor.t) >= 0):
             return None
-        Landmarks.at(trial := Landmarks(landmarks.system), trial.number(attractor), D)
+        at_noise(landmarks.system, attractor, D)
     except ValueError:
         return None
     return landmarks.number(attractor)
@@ -120,14 +121,17 @@ def _lasted(scouts: Scouts, trips: Trips) -> np.ndarray:
 
 def _until_all_arrive(expedition: Expedition, landmarks: Landmarks, sets: Sets, steady: bool) -> tuple[Scouts, Trips]:
     """Longer and longer trips, until every walker has ended, or is held by an attractor."""
-    D, half = expedition.settings.D, math.inf
+    D, arrivals = expedition.settings.D, dict[float, int]()
     duration = first_duration(landmarks.system, sets, D)
     for _ in range(_MOST_LENGTHENINGS):
         scouts, trips = _tried(expedition, course := from_start(landmarks, D, sets, duration, not steady))
         arrived, going = scouts.arrived(trips), trips.ended[:, -1] == 0
         if arrived.all() or (steady and arrived.any() and not going.any()):
             return scouts, trips
-        half = min(half, duration) if arrived.mean() > 0.5 else half
+        arrivals[duration] = int(arrived.sum())
+        half = (
+            min(time for time, count in arrivals.items() if 2 * count >= arrived.sum()) if arrived.any() else math.inf
+        )
         too_long = scouts.stride(LASTING) * FRAMES * _LONGER > _MOST_STEPS or duration > _HEAVY_TAIL * half
         if steady and going.any() and (too_long or duration > 16 * half):
             x = at_phase_zero(

@@ -22,6 +22,7 @@ from fmcjax._montecarlo.stage.kernel import BLOCK
 _WORK, _LEAST_RELAXATIONS = 2**19, 2**11
 _ATTEMPTS = 4
 _STEEP, _JUMP = 4.5, 2.5  # Changes of ln ρ across a cell: too much, and what to aim for then.
+_TOO_FAST = 11.0  # The same in a step.
 _SOME, _ENOUGH = 8, 128  # Arrivals: to judge a stage by, and to learn from.
 _PLENTY = 1 / 300  # Arrivals in a step.
 _MOST_BOOST = 32
@@ -72,7 +73,8 @@ def survey(
         weights = shares(climber, explored.history)
         jumps, terrain = _seen(climber, explored, weights, further)
         finer = mesh.refined(np.where(jumps > _STEEP, jumps / _JUMP, 1))
-        too_long = terrain.gain_rate * climber.plan.dt > 2 * _STEEP + 2 and climber.settings.dt is None
+        too_long = terrain.gain_rate * climber.plan.dt > _TOO_FAST and climber.settings.dt is None
+        too_long &= climber.process.scheme.continuous
         if attempt < _ATTEMPTS - 1 and (too_long or np.any(finer.cells > 1.3 * mesh.cells)):
             mesh = finer
             continue
@@ -127,7 +129,9 @@ def _explore(climber: Climber, number: int, budget: float, on_stage: Callable[[]
     known = dataclasses.replace(
         climb, steps=last.steps, trouble=last.trouble if climber.is_stuck(last) else climb.trouble
     )
-    return _Explored(known, history, [*levels, math.inf], efforts, entered, len(history[-1].bin), return_time)
+    return _Explored(
+        known, history, [*levels, math.inf], efforts, entered, _arrivals(climber, start, last, 0), return_time
+    )
 
 
 def _arrivals(climber: Climber, before: Climb, after: Climb, carried: float) -> float:

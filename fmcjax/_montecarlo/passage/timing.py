@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from fmcjax._montecarlo.planning.well import Well
+from fmcjax._montecarlo.stage.guides import MOST_PHASES
 from fmcjax._problem import equation
 from fmcjax._problem.evaluation import in_batches, quick_jit
 from fmcjax._problem.model import Map, System
@@ -20,6 +21,7 @@ _SAMPLES, _BATCH = 2**17, 2048
 _MOST_TICKS = 2**21
 _GROWTH = 0.06  # The longest step, as a share of the time gone. Early arrivals are driven the harder, the earlier.
 _MISSED, _PUSHED = 1e-3, 6.0  # In ln ρ: what a step may miss of a drive, and what a pulse may do in it.
+_SWEPT = 3.0  # The same in a cell.
 _SET_MISSED = 0.01  # Of how far a set is from the start.
 _SHORTEST, _SHORTEST_FOR_A_SET = 2.0**-36, 2.0**-18  # As shares of the deadline.
 _FORCES = 3  # The first signals. The rest are the sets'.
@@ -31,8 +33,21 @@ class Timing:
         self._discrete = isinstance(well.system, Map)
         self._varies = not self._discrete and (reads_time(well.system) or sets.moving)
 
-    def edges(self, count: int, earliest: float | None) -> np.ndarray:
-        """Of `count` equal cells of time, the first of which give way to cells that grow from the time `earliest`."""
+    def edges(self, count: int, earliest: float | None, depth: float) -> np.ndarray:
+        """Of `count` equal cells of time, the first of which give way to cells that grow from the time `earliest`.
+
+        A cell in which a pulse sweeps the walkers along is split, or no level could follow them through it.
+        """
+        edges = self._regular_edges(count, earliest)
+        if not self._varies:
+            return edges
+        for coarser in 2.0 ** np.arange(12):
+            split = self._through_the_drive(edges, depth, _SWEPT * coarser, _SWEPT * coarser, for_cells=True)
+            if len(split) <= MOST_PHASES:
+                return split
+        return edges
+
+    def _regular_edges(self, count: int, earliest: float | None) -> np.ndarray:
         if self._discrete:
             return np.unique(np.round(np.linspace(0, self.until, count + 1)))
         equal, first = np.linspace(0, self.until, count + 1), round(1 / (2 * _GROWTH))
@@ -47,7 +62,7 @@ class Timing:
         counts = np.ceil(np.diff(edges) / longest - 1e-6)
         self._check(counts.sum(), dt)
         times = np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), edges)
-        return self._through_the_drive(times, depth, dt) if self._varies else times
+        return self._through_the_drive(times, depth, _MISSED, _PUSHED) if self._varies else times
 
     def suits_float32(self, depth: float) -> bool:
         """Whether rounding the time changes what a drive does by little."""
@@ -58,11 +73,13 @@ class Timing:
         jumps = np.abs(np.diff(signals[order, :2], axis=0)).max(axis=1)
         return bool(np.max(jumps * t[order][1:]) * depth**0.5 * np.finfo(np.float32).eps < 10 * _MISSED)
 
-    def _through_the_drive(self, times: np.ndarray, depth: float, dt: float) -> np.ndarray:
+    def _through_the_drive(
+        self, times: np.ndarray, depth: float, most_missed: float, most_pushed: float, for_cells: bool = False
+    ) -> np.ndarray:
         """Halve each step until a straight line between its ends stands for what happens in it."""
         t, signals = self._sampled
         weights = np.append([depth**0.5, depth**0.5, depth], np.ones(self._sets.count))
-        usual, fresh = np.median(signals[:, :_FORCES], axis=0), times
+        usual, fresh, longest = np.median(signals[:, :_FORCES], axis=0), times, np.diff(times).max()
         while len(fresh):
             t, rows = np.unique(np.append(t, fresh), return_index=True)
             signals = np.concatenate([signals, self._signals(fresh)])[rows]
@@ -74,11 +91,13 @@ class Timing:
                 for each in (off[:, :_FORCES], np.abs(signals[:, :_FORCES] - usual) * weights[:_FORCES])
             )
             jumped = np.maximum.reduceat(off[:-1, _FORCES:], starts[:-1]).max(axis=1) > _SET_MISSED
-            split = ((missed > _MISSED) | (pushed > _PUSHED)) & (steps > _SHORTEST * self.until)
+            if for_cells:  # A drive that lasts, however strong, is one that the state has caught up with.
+                pushed, jumped = pushed * (steps < longest / 4), False  # type: ignore[assignment]
+            split = ((missed > most_missed) | (pushed > most_pushed)) & (steps > _SHORTEST * self.until)
             split |= jumped & (steps > _SHORTEST_FOR_A_SET * self.until)
             eighths = times[:-1][split, None] + steps[split, None] * np.arange(1, 8) / 8
             times, fresh = np.sort(np.append(times, eighths[:, 3])), eighths.ravel()
-            self._check(len(times), dt)
+            self._check(len(times), longest)
         return times
 
     @functools.cached_property

@@ -1,7 +1,6 @@
 """Plain walkers that keep a record of where they have been, and the adjoint equation back along such a record."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
@@ -65,7 +64,7 @@ def pulled_back(scheme: Scheme, trips: Trips, stride: int, sources: np.ndarray) 
 def _travel(
     scheme: Scheme, ends: tuple[Arrival, ...], x: Array, tick: Tick, stride: Array, key: Array
 ) -> tuple[Array, Array, Array]:
-    def move(slack: Array, old: _Walking, normals: State) -> _Walking:
+    def move(old: _Walking, normals: State, slack: Array) -> _Walking:
         (x, tick, ended) = old
         new, later = jax.tree.map(computed_once, (scheme.step(x, tick, normals), scheme.next_tick(tick)))
         index = jnp.zeros_like(ended)
@@ -75,10 +74,11 @@ def _travel(
         return choose(ended != 0, old, choose(finite, (new, later, index), (x, tick, jnp.full_like(ended, BLOWN_UP))))
 
     def step(count: Array, walking: _Walking) -> _Walking:
-        pairs = scheme.draw_pairs(key, count[None], jnp.arange(WALKERS, dtype=jnp.int32))
-        slack = -jnp.log(kicks.uniform(kicks.random_words(key, count, kicks.SHARED)[0])).astype(x.dtype)
+        walkers = jnp.arange(WALKERS, dtype=jnp.int32)
+        pairs = scheme.draw_pairs(key, count[None], walkers)
+        slack = -jnp.log(kicks.uniform(kicks.random_words(~key, count, walkers)[0])).astype(x.dtype)
         normals = jax.tree.map(computed_once, scheme.normals_at(pairs, 0))
-        return over_walkers(functools.partial(move, slack))(walking, normals)
+        return over_walkers(move)(walking, normals, slack)
 
     def frame(walking: _Walking, number: Array) -> tuple[_Walking, tuple[Array, Array, Array]]:
         states, ticks, ended = walking = lax.fori_loop(number * stride, (number + 1) * stride, step, walking)

@@ -55,15 +55,13 @@ class Crossings(NamedTuple):
 def shares(climber: Climber, history: list[Crossings]) -> list[np.ndarray]:
     """Each crossing's share of the arrivals. Neighbours pool their luck, so that no line of descent dies out."""
     assert climber.goal is not None
+    if not climber.settings.traced:
+        return [np.full(len(each.bin), 1 / max(len(each.bin), 1)) for each in history]
     weights = [climber.goal[history[-1].bin] * 1.0]
     for later, crossings in zip(history[:0:-1], history[-2::-1], strict=True):
-        if climber.settings.traced:
-            own = np.bincount(later.parent, weights[0], len(crossings.bin))
-            weights.insert(
-                0, _ratio(climber, _by_bin(climber, crossings, own), _by_bin(climber, crossings, None))[crossings.bin]
-            )
-        else:
-            weights.insert(0, np.ones(len(crossings.bin)))
+        own = np.bincount(later.parent, weights[0], len(crossings.bin))
+        lumped = _ratio(climber, _by_bin(climber, crossings, own), _by_bin(climber, crossings, None))
+        weights.insert(0, lumped[crossings.bin])
     return [each / (each.sum() or 1) for each in weights]
 
 

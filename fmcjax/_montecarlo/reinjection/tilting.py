@@ -28,6 +28,7 @@ from fmcjax._support.types import AnyArray
 
 # The share of kicks left untilted, which bounds the weights where the depths mislead.
 _UNTILTED = 0.1
+_DEEPEST = 1e6  # Stands for a level that only arrivals cross.
 
 
 @jax.tree_util.register_dataclass
@@ -39,7 +40,7 @@ class TiltedKicks(Refill):
 
     @classmethod
     def towards(cls, ladder: Ladder) -> Self:
-        return cls(np.maximum(float(ladder.next_level) - np.asarray(ladder.depth), 0))
+        return cls(np.maximum(min(float(ladder.next_level), _DEEPEST) - np.asarray(ladder.depth), 0))
 
     @classmethod
     def prepared(cls, replica: Replica) -> Replica:

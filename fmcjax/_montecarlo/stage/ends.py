@@ -9,7 +9,7 @@ from jax import Array
 from fmcjax._montecarlo.stage.arrival import Move
 from fmcjax._montecarlo.stage.boundaries import Planes
 from fmcjax._montecarlo.stage.scheme import product
-from fmcjax._montecarlo.stage.walkers import join, split
+from fmcjax._montecarlo.stage.walkers import choose, join, split
 from fmcjax._problem import equation
 from fmcjax._problem.sets import Sets
 from fmcjax._support.types import AnyArray, Scalar
@@ -69,11 +69,12 @@ class Touching(NamedTuple):
         for which in reversed(range(self.sets.count)):
             touched = inside[which]
             if move.before is not None and move.scheme.continuous:
-                touched |= self.sets(self._furthest(which, move), move.t)[which] >= 0
+                touched |= self.sets(*self._furthest(which, move))[which] >= 0
             index = jnp.where(touched, self.bins[which] + cell, index)
         return index
 
-    def _furthest(self, which: int, move: Move) -> Array:
+    def _furthest(self, which: int, move: Move) -> tuple[Array, Array]:
+        """That point and its time, reckoned from the nearer end of the step."""
         assert move.before is not None
         assert move.slack is not None
         scheme, x, t = move.scheme.at(None if move.tick is None else move.tick - 1), join(move.x), move.t
@@ -81,10 +82,11 @@ class Touching(NamedTuple):
         sigma = equation.noise(scheme.system, x, t) * scheme.kick_size
         along = sigma * normal if sigma.ndim == 1 else join(product(sigma.T, split(normal)))
         variance, gained = _total(along**2), _total(normal * (x - join(move.before))) + speed * scheme.dt
-        further = (jnp.sqrt(gained**2 + 2 * move.slack * variance) - gained) / 2
+        further = move.slack / (jnp.sqrt(gained**2 + 2 * move.slack * variance) + abs(gained))
         direction = sigma * along if sigma.ndim == 1 else join(product(sigma, split(along)))
-        furthest, bounds = x + direction * jnp.where(variance > 0, further / variance, 0), scheme.system.bounds
-        return furthest if bounds is None else jnp.clip(furthest, bounds[:, 0], bounds[:, 1])
+        x, t = choose(gained < 0, (join(move.before), t - scheme.dt), (x, t))
+        furthest, bounds = x + direction * jnp.where(variance > 0, further, 0), scheme.system.bounds
+        return furthest if bounds is None else jnp.clip(furthest, bounds[:, 0], bounds[:, 1]), t
 
 
 def _total(terms: Array) -> Array:
