@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import log_ndtr, logsumexp
 
 import fmcjax as fmc
 
@@ -93,3 +93,18 @@ EXACT = {
     "limit_cycle": (fmc.Model(_limit_cycle, [1.0, 0.0]), lambda x, y: (x**2 + y**2 - 1) ** 2 / 4),
     "inertial": (fmc.Model(_inertial, [-1.0, 0.0], noise=[0.0, 1.0]), lambda x, y: y**2 / 2 + (x**2 - 1) ** 2 / 4),
 }
+
+
+def log_mean_time(potential, D, low, start, end):
+    """Of gradient motion on a line with a wall at `low`, by quadrature."""
+    x, step = np.linspace(low, end, 200_001, retstep=True)
+    behind = np.logaddexp.accumulate(-potential(x) / D)
+    return logsumexp((potential(x) / D + behind)[x >= start]) + np.log(step**2 / D)
+
+
+def log_reached(drift, D, distance, t):
+    """The probability that motion with a constant drift has covered a distance by the times `t`."""
+    width = np.sqrt(2 * D * t)
+    return np.logaddexp(
+        log_ndtr((drift * t - distance) / width), drift * distance / D + log_ndtr(-(drift * t + distance) / width)
+    )

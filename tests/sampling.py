@@ -77,3 +77,11 @@ def sampler_for(model, grid, D, **options):
     well = Well(model, *named_attractors(model, grid), D, grid)
     plan = make_plan(well, grid, [well.attractor], 1, gaussian_terrain(well, grid, None), settings)
     return Sampler.of(well, settings, plan, choose_layout(), (0,))
+
+
+def assert_estimate(result, value, stderr, truth, known_to=0.0):
+    """Of a sampler with no grid: within three standard errors and the step's own bias, and to the default tolerance."""
+    assert result.converged
+    assert np.all(stderr <= 0.05)
+    bias = np.max(result.settings["dt_bias"] or 0.0)
+    assert np.all(np.abs(value - np.asarray(truth)) < 3 * np.hypot(stderr, known_to) + bias)

@@ -2,19 +2,20 @@
 
 import argparse
 import ast
-import functools
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 import jax
+import numpy as np
 
 import fmcjax as fmc
 from fmcjax._cli.model_source import find_model, ready_made
 from fmcjax._results.archive import atomic_file, check_writable, library_versions
+from fmcjax._support.checks import positive_number
 from fmcjax._support.interrupts import heeding_ctrl_c
 from fmcjax._support.text import printable
 from fmcjax._support.types import Numbers
@@ -54,28 +55,14 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"fmcjax {library_versions()['fmcjax']}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    summary = "compute a landscape by fast Monte Carlo"
-    statuses = "Exit status: 0 converged, 1 failed, 2 bad input, 3 saved but not converged, 130 interrupted."
-    run = commands.add_parser("run", help=summary, description=f"Compute Phi = -D ln rho. {statuses}")
-    run.set_defaults(action=_run)
-    add = run.add_argument
-    sources = f"{', '.join(ready_made())}, or file.py:name for a model or a function giving one"
-    add("model", metavar="MODEL", help=sources)
-    add("--D", type=float, required=True, help="the noise intensity in dx = b dt + sqrt(2 D) sigma dW")
-    add("--out", metavar="FILE", help="save the result here, as .npz")
-    add("--plot", metavar="FILE", help="draw it here, as .png, .pdf or .svg")
-    repeatable = functools.partial(add, action="append")
-    repeatable("--param", type=_parameter, default=[], metavar="NAME=VALUE", help="set a parameter; repeatable")
+    run = _sampling_command(commands, "run", "compute a landscape by fast Monte Carlo", _run, None)
     axes = "one for each component of the state (default: a grid chosen for the model)"
-    repeatable("--axis", type=float, nargs=3, metavar=("LOW", "HIGH", "CELLS"), help=axes)
+    add = run.add_argument
+    add("--axis", action="append", type=float, nargs=3, metavar=("LOW", "HIGH", "CELLS"), help=axes)
     add("--phases", type=int, metavar="N", help="cells in one period of the drive; needs --axis")
-    repeatable("--periodic", type=int, default=[], metavar="AXIS", help="an --axis that wraps, from 0")
+    add("--periodic", action="append", type=int, default=[], metavar="AXIS", help="an --axis that wraps, from 0")
     add("--phi-max", type=float, metavar="PHI", help="cover every cell up to this Phi (default: to the grid's edge)")
-    add("--tolerance", type=float, metavar="ERROR", help="the rms standard error in ln rho to reach")
-    add("--dt", type=float, help="the time step (default: from the model)")
-    add("--seed", type=int, default=0, help="of the random numbers (default: 0)")
-    add("--checkpoint", metavar="FILE", help="keep finished stages here, and resume from them")
-    add("--quiet", action="store_true", help="print only warnings and errors")
+    _sampling_command(commands, "rate", "compute the escape rate at each D, with the theory beside it", _rate, "+")
 
     summary = "draw the four figures of the fast Monte Carlo paper"
     paper = commands.add_parser("paper", help=summary, description=f"{summary.capitalize()}.")
@@ -85,30 +72,93 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _sampling_command(
+    commands: Any, name: str, summary: str, action: Callable[[argparse.Namespace], int], intensities: str | None
+) -> argparse.ArgumentParser:
+    statuses = "Exit status: 0 converged, 1 failed, 2 bad input, 3 saved but not converged, 130 interrupted."
+    parser = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}. {statuses}")
+    parser.set_defaults(action=action)
+    add = parser.add_argument
+    add(
+        "model",
+        metavar="MODEL",
+        help=f"{', '.join(ready_made())}, or file.py:name for a model or a function giving one",
+    )
+    add(
+        "--D",
+        type=float,
+        nargs=intensities,
+        required=True,
+        help="the noise intensity in dx = b dt + sqrt(2 D) sigma dW",
+    )
+    add("--out", metavar="FILE", help="save the result here, as .npz")
+    add("--plot", metavar="FILE", help="draw it here, as .png, .pdf or .svg")
+    add(
+        "--param",
+        action="append",
+        type=_parameter,
+        default=[],
+        metavar="NAME=VALUE",
+        help="set a parameter; repeatable",
+    )
+    add("--tolerance", type=float, metavar="ERROR", help="the standard error to reach, in the logarithm")
+    add("--dt", type=float, help="the time step (default: from the model)")
+    add("--seed", type=int, default=0, help="of the random numbers (default: 0)")
+    add("--checkpoint", metavar="FILE", help="keep finished work here, and resume from it")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+    return parser
+
+
 def _run(arguments: argparse.Namespace) -> int:
-    _check_outputs(arguments)
+    options = _sampling_options(arguments)
     if arguments.axis is None and (arguments.phases is not None or arguments.periodic):
         raise ValueError("--phases and --periodic describe a grid of your own. Give --axis LOW HIGH CELLS too.")
+    grid = arguments.axis and fmc.Grid(arguments.axis, phases=arguments.phases, periodic=arguments.periodic)
+    model = find_model(arguments.model, dict(arguments.param))
+    result = fmc.simulate(model, grid, D=arguments.D, phi_max=arguments.phi_max, **options)
+    return _finish(arguments, result, str(result), result.plot, f"$D = {result.D:g}$")
+
+
+def _rate(arguments: argparse.Namespace) -> int:
+    options, model = _sampling_options(arguments), find_model(arguments.model, dict(arguments.param))
+    for D in arguments.D:
+        positive_number("--D", D)
+    try:
+        theory = fmc.escape_routes(model)
+    except ValueError as error:
+        theory = None
+        _say(f"warning: there is no theory to set beside the simulation. {error}")
+    D = arguments.D if len(arguments.D) > 1 else arguments.D[0]
+    result = fmc.escape_rate(model, D=D, guide=theory, **options)
+    columns = [arguments.D, np.ravel(result.log_rate), np.ravel(result.log_rate_stderr)]
+    columns += [] if theory is None else [np.asarray(theory.log_rate(arguments.D))]
+    lines = [f"{'D':>10} {'ln rate':>10} {'error':>10}" + f" {'theory':>10}" * (theory is not None)]
+    lines += [f"{D:10.4g}" + "".join(f" {value:10.3f}" for value in rest) for D, *rest in zip(*columns, strict=True)]
+    text = "\n".join([*lines, *(theory.messages if theory else ())])
+    return _finish(arguments, result, text, lambda ax: fmc.plot.arrhenius(result, ax, theory=theory), "")
+
+
+def _sampling_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    _check_outputs(arguments)
     if not 0 <= arguments.seed < 2**32:
         raise ValueError(f"--seed must be from 0 to {2**32 - 1}, got {arguments.seed}.")
-    grid = arguments.axis and fmc.Grid(arguments.axis, phases=arguments.phases, periodic=arguments.periodic)
-    result = fmc.simulate(
-        find_model(arguments.model, dict(arguments.param)),
-        grid,
-        D=arguments.D,
-        key=jax.random.key(arguments.seed),
-        phi_max=arguments.phi_max,
-        dt=arguments.dt,
-        tolerance=arguments.tolerance,
-        checkpoint=arguments.checkpoint,
-        progress=not arguments.quiet,
-    )
+    options = {name: getattr(arguments, name) for name in ("dt", "tolerance", "checkpoint")}
+    return options | {"key": jax.random.key(arguments.seed), "progress": not arguments.quiet}
+
+
+def _finish(
+    arguments: argparse.Namespace,
+    result: "fmc.Landscape | fmc.EscapeRate",
+    text: str,
+    draw: Callable[..., Any],
+    title: str,
+) -> int:
     if arguments.out is not None:
         result.save(arguments.out)
     if arguments.plot is not None:
-        _draw(result, arguments.plot)
+        _draw(draw, ", ".join(filter(None, [title, "not converged" * (not result.converged)])), arguments.plot)
     if not arguments.quiet:
-        print(result)
+        print(printable(text, sys.stdout))
     if not result.converged:
         _say("error: the result did not converge." + f" It is saved in {arguments.out}." * (arguments.out is not None))
     return 0 if result.converged else _NOT_CONVERGED
@@ -148,11 +198,11 @@ def _picture_format(path: str) -> str:
     return Path(path).suffix.removeprefix(".").lower()
 
 
-def _draw(result: "fmc.Landscape", path: str) -> None:
+def _draw(draw: Callable[..., Any], title: str, path: str) -> None:
     from matplotlib.figure import Figure  # Without pyplot, no display is needed.
 
     figure = Figure(figsize=(5.0, 3.75), layout="constrained")
-    result.plot(figure.add_subplot()).set_title(f"$D = {result.D:g}$" + ", not converged" * (not result.converged))
+    draw(figure.add_subplot()).set_title(title)
     with atomic_file(path) as file:
         figure.savefig(file, format=_picture_format(path), dpi=200)
 

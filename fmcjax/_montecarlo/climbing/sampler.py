@@ -236,7 +236,10 @@ class Sampler:
     def _pass(self, climb: Climb, level: float, effort: float, advance: bool) -> tuple[Climb, Counts, Piece]:
         """Run the kernel once on every replica, and stitch what they count."""
         first, replicas = not climb.stages, self.settings.replicas
-        ladder, table = raise_level(climb.ladder, self.absorbing, self._rank(climb), climb.depth.dtype.type(level))
+        ladder = climb.ladder
+        if len(climb.stages) == 1:
+            ladder = ladder._replace(tally=ladder.tally.without(self._unsettled & ~np.asarray(ladder.inside)))
+        ladder, table = raise_level(ladder, self.absorbing, self._rank(climb), climb.depth.dtype.type(level))
         refill = self.rule.refill.towards(ladder)
         schedule = self._schedule(climb, effort, refill)
         task = Task(
@@ -259,6 +262,11 @@ class Sampler:
             trouble=self._trouble(counts, schedule),
         )
         return climb, counts, piece
+
+    @property
+    def _unsettled(self) -> np.ndarray:
+        """The bins whose counts the second stage replaces. The first may end before any walker has gone so far."""
+        return self.absorbing
 
     def _trouble(self, counts: Counts, schedule: Schedule) -> str | None:
         return trouble_in(counts, schedule, self.plan.dt)

@@ -51,6 +51,7 @@ class Ascent:
     doubts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     entries: dict[Destination, tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=dict)
+    scouted: dict[Destination, float] = dataclasses.field(default_factory=dict)  # Each one's share of the scouts.
     rounds: list[Round] = dataclasses.field(default_factory=list)
 
     @property
@@ -114,6 +115,7 @@ class Ascent:
             history.append(Crossings.of(rough, climb, history[-1] if history else None))
             on_stage()
         self.planning, self.trouble = self.planning + climb.steps, climb.trouble
+        self.climber = dataclasses.replace(self.climber, patience=climb.patience)
         if climb.trouble:
             return
         last, parts = history[-1], np.full(len(history), _GUESSED_VARIANCE)

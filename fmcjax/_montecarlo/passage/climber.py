@@ -13,7 +13,6 @@ from fmcjax._montecarlo.climbing.sampler import FIRST_PATIENCE, MEMORY, WARM_UP,
 from fmcjax._montecarlo.climbing.strays import new_attractors
 from fmcjax._montecarlo.passage.course import Course, Destination
 from fmcjax._montecarlo.passage.mesh import Mesh
-from fmcjax._montecarlo.passage.scouts import LASTING
 from fmcjax._montecarlo.passage.stepper import Steps
 from fmcjax._montecarlo.planning.plan import Plan
 from fmcjax._montecarlo.planning.settings import Settings
@@ -43,6 +42,7 @@ class Climber(Sampler):
     mesh: Mesh
     steps: Steps
     reach: np.ndarray  # Beyond which a walker has gone to infinity.
+    patience: float = FIRST_PATIENCE
     ranks: np.ndarray | None = None  # The level at which each bin goes inside, once a survey has fixed it.
 
     @classmethod
@@ -89,7 +89,7 @@ class Climber(Sampler):
             self.process, course.x, course.t, *sizes, self.settings.traced, course.home is None
         )
         replicas = self.layout.place([self.rule.refill.prepared(replica)] * self.running)
-        return Climb(number, effort, ladder, replicas, patience=FIRST_PATIENCE if after is None else after.patience)
+        return Climb(number, effort, ladder, replicas, patience=self.patience)
 
     def at_level(self, climb: Climb, level: float, effort: float) -> Climb:
         """One stage to a level that is already chosen. It is run again if walkers strayed to a new attractor."""
@@ -111,6 +111,10 @@ class Climber(Sampler):
         assert self.goal is not None
         return np.where(self.goal, np.inf, np.where(self.absorbing, 0, np.minimum(ranks, UNSEEN)))
 
+    @property
+    def _unsettled(self) -> np.ndarray:
+        return (self.absorbing | (self.ranks is not None)) & self.course.steady
+
     def _trouble(self, counts: Counts, schedule: Schedule) -> str | None:
         if counts.visits[:, binning.BLOWN].any():
             return (
@@ -130,7 +134,7 @@ class Climber(Sampler):
 
     def _is_exploring(self, climb: Climb) -> bool:
         """A plain stage does not wait for its walkers, so it cannot tell that some are trapped."""
-        return self.running < self.settings.replicas and not climb.stages and self.course.home is not None
+        return self.running < self.settings.replicas and not climb.stages and self.course.steady
 
     def _strays(self, climb: Climb) -> list[Attractor]:
         if self.course.through_basins:
@@ -166,17 +170,16 @@ class Climber(Sampler):
     def _schedule(self, climb: Climb, effort: float, refill: Refill) -> Schedule:
         walkers, relaxation = self.plan.walkers, self.plan.relaxation_time / self.plan.dt
         inject = effort / (self.running * walkers)
-        if self.course.home is not None and not climb.stages:
-            return make_schedule(walkers, True, False, WARM_UP * relaxation, inject, 0, MEMORY * relaxation)
+        if self.course.steady and not climb.stages:
+            inject, memory = map(self._in_whole_laps, (inject, MEMORY * relaxation))
+            return make_schedule(walkers, True, False, WARM_UP * relaxation, inject, 0, memory)
         longest = climb.patience * relaxation if self.steps.times is None else len(self.steps.times)
         return make_schedule(walkers, False, False, 0, inject, longest + 64 * BLOCK)
 
     @property
     def lead(self) -> float:
-        """With no level, a path must hold its whole way out. From the start itself, it is given whole."""
-        if self.course.home is None:
-            return PATIENCE
-        return super().lead if self.mesh.guidance.name != "none" else LASTING
+        """A path that is followed from its start is given whole."""
+        return super().lead if self.course.steady else PATIENCE
 
     @property
     def wraps(self) -> np.ndarray:

@@ -57,11 +57,11 @@ class Course:
     landmarks: Landmarks
     x: np.ndarray  # The states in which walkers start, and their times.
     t: np.ndarray
-    # The landmark whose basin it is. There, a walker that ends starts again, and the steady flux is measured.
-    # Without one, each walker is followed from t = 0 to its end.
-    home: int | None = None
+    home: int | None = None  # The landmark whose basin it is.
     sets: Sets | None = None
     until: float | None = None
+    # Whether the flux is steady, since a walker that ends starts again. Otherwise each is followed to its end.
+    steady: bool = False
     through_basins: bool = False  # Whether other attractors let walkers pass, and do not end them.
     ignored: frozenset[Destination] = frozenset()  # They end a walker, but the climb is not for them.
 

@@ -8,10 +8,11 @@ from fmcjax._montecarlo.passage.ascent import Ascent
 from fmcjax._montecarlo.passage.course import Course, Destination
 from fmcjax._montecarlo.passage.expedition import Expedition
 from fmcjax._montecarlo.passage.guidance import Advice
-from fmcjax._montecarlo.passage.quest import Estimates, Logs, Quest
+from fmcjax._montecarlo.passage.quest import Basin, Estimates, Logs, Quest
 from fmcjax._montecarlo.planning.destinations import is_shallow
 
-_NOTABLE = 0.05  # A share of the rate.
+_NOTABLE, _LOST = 0.04, 0.01  # Shares of the escapes.
+_DEEPER = 5.0
 
 
 class Escape(Quest):
@@ -25,20 +26,32 @@ class Escape(Quest):
                 "every walker came back. To ask how often they reach some states, give to."
                 + "".join(f" {remark}" for remark in subharmonic_remark(well.system, well.attractor))
             )
-        self._ascent = ascent
+        self._basin = Basin(course, ascent.name, [ascent])
 
     @property
     def ascents(self) -> list[Ascent]:
-        return [self._ascent]
+        return self._basin.ascents
+
+    def grow(self) -> bool:
+        """A destination that many scouts reached, and hardly any walker, may be one that the guide lost."""
+        estimates, first = self.estimates(), self.ascents[0]
+        least = estimates["log_rate"][-1] + np.log(_LOST)
+        lost = [
+            key
+            for key, share in first.scouted.items()
+            if share > _NOTABLE and estimates.get(str(key), [-np.inf])[-1] < least
+        ]
+        sought = [key for key in lost if len(self.ascents) == 1 or key not in self._basin.logs(self.logs())]
+        return bool(sought) and self._basin.widen(self.expedition, _DEEPER)
 
     def destinations(self) -> list[Destination]:
         """Those that at least two replicas saw. A root on which an attractor lies counts as that attractor."""
-        rates = self._by_destination(self.logs()[self._ascent])
+        rates = self._by_destination(self._basin.logs(self.logs()))
         return sorted(key for key, rows in rates.items() if np.isfinite(rows).all())
 
     def estimate(self, logs: dict[Ascent, Logs]) -> Estimates:
         rates, nothing = (
-            self._by_destination(logs[self._ascent]),
+            self._by_destination(self._basin.logs(logs)),
             np.full(self.expedition.settings.replicas + 1, -np.inf),
         )
         return {"log_rate": logsumexp([nothing, *rates.values()], axis=0)} | {

@@ -5,7 +5,6 @@ import functools
 import math
 import zlib
 
-import jax
 import numpy as np
 
 from fmcjax._montecarlo.climbing.next_level import GAP
@@ -25,6 +24,7 @@ from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.terrain import Terrain
 from fmcjax._montecarlo.planning.time_step import check_affordable
 from fmcjax._montecarlo.stage import bins as binning
+from fmcjax._montecarlo.stage.scores import count_parameters
 from fmcjax._support.progress import Bar
 
 TOLERANCE = 0.05
@@ -33,6 +33,7 @@ _ROUGH_REPLICAS = 2
 _SCOUTS, _SCOUTS_TO_CHECK = 32, 96  # Escapes: to find the cells, and to hold a guide to.
 _ELUDING = 0.05  # The share of the scouts' escapes that may get past a guide.
 _SHALLOW = 8.0  # Below this depth, even a way that the guide misses is sampled.
+_BRIEF = 0.5  # Where this share gets out in a trip, each walker is simply followed until it does.
 _ROOM = 2**10  # Bins for attractors.
 _MOST_SUMS = 2**27
 _PLAIN_BIAS = 0.003  # Where no level is needed, errors are small, so the step's must be too.
@@ -79,8 +80,15 @@ class Expedition:
         findings = scout(stepper, (*self.stream(name), _SCOUTING), _SCOUTS_TO_CHECK if guided else _SCOUTS, deepest)
         if findings is None or findings.depth > deepest:
             return None
-        if findings.common and course.until is None:
-            return self.plain(course, name, *findings.scouts.sample(findings.cold[1], 128), findings)
+        if findings.common and findings.share > _BRIEF and course.until is None:
+            return self.plain(
+                dataclasses.replace(course, steady=False),
+                name,
+                *findings.scouts.sample(findings.cold[1], 128),
+                findings,
+            )
+        if findings.common:  # The scouts have seen every way that matters.
+            advice = advice._replace(routes=tuple)
         guides, steps, notes, doubts = Guides(findings, advice), 0, list[str](), tuple[str, ...]()
         for guidance in guides:
             self._announce("surveying")
@@ -101,6 +109,7 @@ class Expedition:
                 "the result may be too low. Give a guide that rises along all of them.",
             ) * (eluding > _ELUDING)
         ascent = self._ascent(name, surveyed._replace(steps=steps), findings)
+        ascent.scouted = {} if guidance.whole else findings.reached
         ascent.doubts, ascent.notes = ascent.doubts + doubts, tuple(notes)
         return ascent
 
@@ -108,9 +117,8 @@ class Expedition:
         self, course: Course, name: str, x: np.ndarray, t: np.ndarray, findings: Findings | None = None
     ) -> Ascent:
         """With no levels, for walkers that often arrive unaided, and that pass through the states `x`."""
-        stepper, well, depth = self.stepper(course), course.well, max(findings.depth if findings else 0, 2 * GAP)
-        if course.home is None:
-            stepper = Stepper(course, dataclasses.replace(stepper.settings, tolerance=2 * _PLAIN_BIAS))
+        stepper, well, depth = self.stepper(course), course.well, 2 * GAP
+        stepper = Stepper(course, dataclasses.replace(stepper.settings, tolerance=2 * _PLAIN_BIAS))
         terrain = terrain_along(well, depth, x, t, depth / well.attractor.relaxation_time)
         climber = self._climber(stepper, name, findings, Mesh.single(well.system, stepper.timing), terrain)
         ranks = np.where(climber.goal, np.inf, 0.0)  # type: ignore[arg-type]
@@ -180,8 +188,7 @@ class Expedition:
         return dataclasses.replace(climber, running=_ROUGH_REPLICAS)
 
     def _check_room(self, course: Course, size: int) -> None:
-        leaves = jax.tree.leaves(course.well.system.params)
-        parameters = sum(np.size(leaves[index]) for index in self.settings.scored)
+        parameters = count_parameters(course.well.system, self.settings.scored)
         if (sums := parameters * size * self.settings.replicas) > _MOST_SUMS:
             raise ValueError(f"Derivatives in {parameters} parameters need {sums:.2g} sums, too many. Take fewer.")
 

@@ -17,7 +17,7 @@ _MOST_AXES = 3  # With any axis of time.
 _DEEPEST_IN_THREE = 40.0  # Beyond this depth, three axes need too many cells.
 _POINTS, _MOST_POINTS, _TURN = 32, 16, 0.12  # To compare tracks; in a guide; and the angle between two momenta there.
 _TAME = 4.5  # The most that a route's momentum may turn in all.
-_ALIKE = 0.7
+_ALIKE, _CLOSE = 0.75, 0.03
 _LEFT_OUT, _LEFT_OUT_OF_SCOUTS = 0.3, 0.02  # Of the momenta: a share times the depth, and a share.
 _NEGLIGIBLE = 12.0  # A route that costs this many D more than the cheapest.
 
@@ -146,10 +146,12 @@ class Guides:
         z, p = (np.array(part) for part in zip(*map(self._points, known + self._scouted), strict=True))
         few = p[:, 2::4].reshape(-1, p.shape[-1])
         overlap = (((1 + few @ few.T) / 2) ** 2).reshape(len(p), -1, len(p), _POINTS // 4).mean(axis=(1, 3))
-        alike = overlap / np.sqrt(np.outer(*[np.diag(overlap)] * 2)) > _ALIKE
+        likeness = overlap / np.sqrt(np.outer(*[np.diag(overlap)] * 2))
+        alike, crowding = likeness > _ALIKE, np.exp((likeness - 1) / _CLOSE)
         left, means = ~alike[: len(known)].any(axis=0), list[Track]()
         while left.any():
-            group = left & alike[np.argmax(np.sum(alike & left, axis=1) * left)]
+            # A track between two routes is like both, and would join them. It is close to few others, though.
+            group = left & alike[np.argmax(crowding @ left * left)]
             if group.sum() < 2 and (known or means):
                 break
             x, momentum = (

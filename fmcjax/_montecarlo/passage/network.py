@@ -102,7 +102,9 @@ class Network(Quest):
         attractor = course.landmarks.at(number, D)
         entries = [each.entries[destination] for each in source.ascents if destination in each.entries]
         x, t = [*entries, (attractor.x, attractor.t)][0]
-        course = dataclasses.replace(course, well=Well(course.well.system, attractor, D), x=x, t=t, home=number)
+        course = dataclasses.replace(
+            course, well=Well(course.well.system, attractor, D), x=x, t=t, home=number, steady=True
+        )
         name = f"from {attractor}"
         ascent = self.expedition.planned(course, name, Advice()) if len(self.basins) < _MOST_BASINS else None
         if ascent is None:

@@ -178,6 +178,7 @@ class Findings(NamedTuple):
     escapes: Trips  # ... and of those that left.
     share: float
     runaway: bool
+    reached: dict[Destination, float]  # The share of the escapes that came to rest on each attractor.
 
     @property
     def common(self) -> bool:
@@ -225,11 +226,15 @@ def scout(stepper: Stepper, stream: tuple[int, ...], wanted: int, deepest: float
     stayed = ~fates.left & ~fates.runaway & ~scouts.ended_at(trips, [INFINITY])
     calm = trips.rows(np.flatnonzero(stayed if stayed.sum() >= 16 else ~fates.runaway | fates.runaway.all())[:1024])
     escapes = trips.rows(np.flatnonzero(fates.left)[:WALKERS])
-    return (
-        Findings(scouts, cold, calm, escapes, fates.left.mean(), bool(fates.runaway.any()))
-        if fates.left.any()
-        else None
-    )
+    if not fates.left.any():
+        return None
+    reached = {}
+    for number in course.others if len(fates.x) else ():
+        there = are_at(
+            course.well.system, course.landmarks.attractors[number], scouts.well.width, fates.x, np.zeros(len(fates.x))
+        )
+        reached[Destination("attractor", number)] = there.sum() / fates.left.sum()
+    return Findings(scouts, cold, calm, escapes, fates.left.mean(), bool(fates.runaway.any()), reached)
 
 
 def add_landmarks(course: Course, well: Well, x: np.ndarray) -> None:

@@ -35,7 +35,7 @@ def start_of(system: System) -> np.ndarray:
 
 def from_attractor(landmarks: Landmarks, number: int, D: float, sets: Sets | None) -> Course:
     attractor = landmarks.at(number, D)
-    return Course(Well(landmarks.system, attractor, D), landmarks, attractor.x, attractor.t, number, sets)
+    return Course(Well(landmarks.system, attractor, D), landmarks, attractor.x, attractor.t, number, sets, steady=True)
 
 
 def from_start(landmarks: Landmarks, D: float, sets: Sets, duration: float, deadline: bool) -> Course:

@@ -79,7 +79,7 @@ def survey(
             mesh = finer
             continue
         ranks = climber.fixed_ranks(climb, explored.entered) - penalties(climber, explored.history, weights)
-        fixed = dataclasses.replace(build(mesh, terrain), ranks=ranks)
+        fixed = dataclasses.replace(build(mesh, terrain), ranks=ranks, patience=climb.patience)
         return Surveyed(fixed, explored.levels, explored.efforts, explored.entered, steps)
     trouble = climb.trouble if climber.is_stuck(climb) else None
     spent = " Raise max_steps." if steps * climber.plan.work > budget else " A guide that leads there may help."
@@ -98,16 +98,17 @@ def _explore(climber: Climber, number: int, budget: float, on_stage: Callable[[]
         if len(climb.stages) == len(before.stages) or climber.is_stuck(climb):
             break
         history.append(Crossings.of(climber, climb, history[-1] if history else None))
-        arrivals.append(_arrivals(climber, before, climb, carried))
+        settling = climber.course.steady and not before.stages
+        arrivals.append(0.0 if settling else _arrivals(climber, before, climb, carried))
         yields.append(arrivals[-1] / (climb.steps - before.steps))
         climbs.append(climb)
-        if len(history) == 2 and climber.course.home is not None:
+        if len(history) == 2 and climber.course.steady:
             return_time = (climb.drained - BLOCK) * climber.plan.dt
         assert climber.goal is not None
         carried = float(climber.goal[history[-1].bin].sum() / max(len(history[-1].bin), 1))
         best = int(np.argmax(yields[:-1] or [0]))
         past_it = len(yields) > 1 and arrivals[best] >= _SOME and yields[-1] < 1.5 * yields[best]
-        if past_it or carried > 0.2 or yields[-1] > _PLENTY or climb.trouble or climb.exhausted:
+        if past_it or yields[-1] > _PLENTY or climb.trouble or (not settling and (carried > 0.2 or climb.exhausted)):
             break
         if climb.level > deepest or climb.steps > budget:
             break
@@ -137,7 +138,8 @@ def _explore(climber: Climber, number: int, budget: float, on_stage: Callable[[]
 def _arrivals(climber: Climber, before: Climb, after: Climb, carried: float) -> float:
     """In one stage, less those that only came with the share `carried` of its pool."""
     earlier, tally = before.ladder.tally, after.ladder.tally
-    count = np.sum((np.asarray(tally.visits[-1]) - np.asarray(earlier.visits[-1]))[climber.goal])
+    kept = not (climber.course.steady and len(before.stages) == 1)
+    count = np.sum((np.asarray(tally.visits[-1]) - kept * np.asarray(earlier.visits[-1]))[climber.goal])
     if count <= 0:
         return 0.0
     log_flux = logsumexp(np.asarray(tally.log_probability()[-1])[climber.goal])

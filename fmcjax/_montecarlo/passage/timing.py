@@ -92,7 +92,7 @@ class Timing:
             )
             jumped = np.maximum.reduceat(off[:-1, _FORCES:], starts[:-1]).max(axis=1) > _SET_MISSED
             if for_cells:  # A drive that lasts, however strong, is one that the state has caught up with.
-                pushed, jumped = pushed * (steps < longest / 4), False  # type: ignore[assignment]
+                pushed, jumped = pushed * (steps < longest / 4), False
             split = ((missed > most_missed) | (pushed > most_pushed)) & (steps > _SHORTEST * self.until)
             split |= jumped & (steps > _SHORTEST_FOR_A_SET * self.until)
             eighths = times[:-1][split, None] + steps[split, None] * np.arange(1, 8) / 8

@@ -40,7 +40,7 @@ class Crossings(NamedTuple):
             parent, walker, born, end = (
                 descent(pool, keys[own], earlier[own]) if pool.address else np.zeros((4, size), int)
             )
-            if before is None and climber.course.home is not None:  # A plain walker forgets as it relaxes.
+            if before is None and climber.course.steady:  # A plain walker forgets as it relaxes.
                 born = end // max(int(2 * climber.plan.relaxation_time / climber.plan.dt), 1)
             parents.append(parent + sum(earlier[:own]))
             excursions.append((born.astype(np.int64) * climber.plan.walkers + walker) * len(pools) + own)

@@ -45,6 +45,14 @@ class Tally(NamedTuple):
         with np.errstate(divide="ignore"):
             return library.log(self.visits.astype(float)) - library.where(self.visits[-1] > 0, self.log_exposure, 0)
 
+    def without(self, bins: np.ndarray) -> "Tally":
+        """On the host, as if these had never been measured."""
+        visits, scores, log_exposure = jax.tree.map(np.array, self)
+        visits[:, bins], log_exposure[bins] = 0, -np.inf
+        if scores is not None:
+            scores[:, bins] = 0
+        return Tally(visits, scores, log_exposure)
+
     def score_by_bin(self) -> tuple[AnyArray, AnyArray]:
         """The mean score, `(replicas + 1, bins, parameters)`, and whether there is one; where not, it is zero.
 
