@@ -10,7 +10,7 @@ from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import System
 from fmcjax._rays import rings
 from fmcjax._rays.boundary import Gate, find_gates
-from fmcjax._rays.front import sweep
+from fmcjax._rays.front import Round, sweep
 from fmcjax._rays.invariant_sets import Cycle, Landmarks, Saddle, close_cycle, find_saddles
 from fmcjax._rays.mesh import Mesh
 from fmcjax._rays.plane import Plane
@@ -30,6 +30,7 @@ class Atlas:
     gates: list[Gate]
     sinks: np.ndarray  # Points of the other attractors in the grid.
     doubts: tuple[str, ...]
+    rounds: list[Round]  # Recorded only for derivatives.
 
     @property
     def plane(self) -> Plane:
@@ -49,7 +50,7 @@ class Atlas:
         return -np.log(2 * np.pi * D) * (1 if self.cycle is None else 0.5)
 
 
-def chart(model: System, grid: Grid, attractor: Attractor, progress: LateProgress) -> Atlas:
+def chart(model: System, grid: Grid, attractor: Attractor, progress: LateProgress, recorded: bool) -> Atlas:
     plane = Plane.of(model, grid, attractor)
     home = plane.place(attractor.x, attractor.t)
     cycle = None if attractor.kind == "point" else close_cycle(plane, attractor, 1)
@@ -59,16 +60,17 @@ def chart(model: System, grid: Grid, attractor: Attractor, progress: LateProgres
     saddles = find_saddles(plane, home)
     survey, absorbers = Survey(plane, saddles), Landmarks(plane, sinks)
 
-    mesh, finished = sweep(plane, first_rings, saddles, absorbers, survey, progress)
+    mesh, finished, rounds = sweep(plane, first_rings, saddles, absorbers, survey, progress, recorded)
     gates, unexplained = find_gates(mesh, saddles, grid, attractor)
     gates = open_gates(mesh, gates)
     for source, gate in enumerate(gates, start=1):
         if isinstance(gate.place, Saddle) and gate.place.variances[1] > 0:
             ring = rings.around_saddle(plane, gate.place, gate.action, gate.passages.side[0])
-            beyond, also_finished = sweep(plane, [ring], saddles, absorbers, survey, progress)
+            beyond, also_finished, more = sweep(plane, [ring], saddles, absorbers, survey, progress, recorded)
+            rounds += [each._replace(first=each.first + len(mesh.parents)) for each in more]
             mesh, finished = mesh + _from_saddle(beyond, gate.place, source), finished and also_finished
 
-    atlas = Atlas(grid, attractor, cycle, mesh, gates, sinks, ())
+    atlas = Atlas(grid, attractor, cycle, mesh, gates, sinks, (), rounds)
     doubts = _doubts(finished, unexplained, atlas.barrier) + wall_doubts(mesh, atlas.exits)
     return dataclasses.replace(atlas, doubts=doubts)
 

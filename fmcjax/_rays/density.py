@@ -70,17 +70,16 @@ def action_at(mesh: Mesh, points: np.ndarray) -> np.ndarray:
     return least_action(sheets_at(mesh, points.reshape(-1, 2)), points.size // 2).reshape(points.shape[:-1])
 
 
-def action_on_grid(atlas: Atlas) -> np.ndarray:
-    """The least action at the centres of the cells, and over the period where a driven grid has no phases."""
+def points_on_grid(atlas: Atlas) -> np.ndarray:
+    """The centres of the cells; where a driven grid has no phases, at the phase of least action."""
     if atlas.plane.kind != "driven" or atlas.grid.phases is not None:
-        return action_at(atlas.mesh, centres(cells_of(atlas))).reshape(atlas.grid.shape)
+        return centres(cells_of(atlas)).reshape(*atlas.grid.shape, 2)
     points = centres((atlas.grid.shape[0], _PHASES))
-    rows = np.arange(len(points))
     for width in (1 / _PHASES, 1 / _PHASES**2):  # A scan of the period, then a scan around its best phase.
         action = action_at(atlas.mesh, points)
-        best = np.argmin(np.nan_to_num(action, nan=np.inf), axis=1)
-        points[..., 1] = points[rows, best, 1, None] + np.linspace(-width, width, _PHASES)
-    return action[rows, best]
+        best = points[np.arange(len(points)), np.argmin(np.nan_to_num(action, nan=np.inf), axis=1)]
+        points[..., 1] = best[:, 1:] + np.linspace(-width, width, _PHASES)
+    return best
 
 
 def least_action_on_edges(atlas: Atlas) -> float:

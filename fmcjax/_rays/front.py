@@ -41,6 +41,18 @@ class _Front(NamedTuple):
     parents: np.ndarray
 
 
+class Round(NamedTuple):
+    """What derivatives need of the `STEPS` steps that a front took at once, beyond their vertices."""
+
+    first: int  # Its first vertex.
+    log_length: np.ndarray
+    tangent: np.ndarray  # Of q, p and the time, with shape (STEPS + 1, rays, 5).
+
+    @property
+    def vertices(self) -> slice:
+        return slice(self.first, self.first + self.tangent.size // 5)
+
+
 def sweep(
     plane: Plane,
     rings: Sequence[Ring],
@@ -48,11 +60,12 @@ def sweep(
     sinks: Landmarks,
     survey: Survey,
     progress: LateProgress,
-) -> tuple[Mesh, bool]:
-    """The mesh that the rays from `rings` cover, and whether they finished before the limit on its size."""
+    recorded: bool,
+) -> tuple[Mesh, bool, list[Round]]:
+    """The mesh that the rays from `rings` cover, whether they finished before the limit on its size, and any record."""
     front, first = _launch(plane, rings)
     pieces, count = [first], len(first.parents)
-    surveyed, improved, finished = 0, 0, False
+    surveyed, improved, finished, rounds = 0, 0, False, []
     # The momentum is zero all the way down from a saddle, and resolving each decade of it would take hundreds of rays.
     # There the saddle's action, per length of the grid, sets the scale.
     saddle, least_momentum = rings[0].saddle, rings[0].centre_action
@@ -60,7 +73,10 @@ def sweep(
     for round_ in range(1, _MOST_ROUNDS + 1):
         left = np.flatnonzero(np.isfinite(front.log_gap))
         front, added = _refine(front, left[coarseness(front, left, left + 1, front.log_gap[left]) > 1])
-        front, piece = _step(plane, front, added, count)
+        y, tangent, motion = hamilton.advance(plane, front.y, front.tangent)
+        if recorded:
+            rounds.append(Round(count, front.log_length, np.dstack([tangent[..., :ACTION], tangent[..., TIME]])))
+        front, piece = _step(plane, front, added, count, y, tangent, motion)
         front, piece = _thinned(front, piece, coarseness)
         pieces.append(piece)
         progress.update()
@@ -75,7 +91,7 @@ def sweep(
             finished = len(front.y) == 0 or bool(np.all(lingering | front.spent) and round_ > 1.15 * improved)
         if finished or count > MOST_VERTICES:
             break
-    return _stack(pieces), finished
+    return _stack(pieces), finished, rounds
 
 
 def _stack(pieces: Sequence[Mesh]) -> Mesh:
@@ -106,8 +122,15 @@ def _strips(log_gap: np.ndarray, steps: int) -> np.ndarray:
     return np.concatenate([first + np.array([0, count, 1]), first + np.array([count, count + 1, 1])])
 
 
-def _step(plane: Plane, front: _Front, added: np.ndarray, first_vertex: int) -> tuple[_Front, Mesh]:
-    y, tangent, motion = hamilton.advance(plane, front.y, front.tangent)
+def _step(
+    plane: Plane,
+    front: _Front,
+    added: np.ndarray,
+    first_vertex: int,
+    y: np.ndarray,
+    tangent: np.ndarray,
+    motion: np.ndarray,
+) -> tuple[_Front, Mesh]:
     rows, peak = _observe(plane, front, y, tangent, motion)
     count = len(front.y)
     vertices = Vertices(*(column.reshape(-1, *column.shape[2:]) for column in rows))

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import i0e, logsumexp
 
+from fmcjax._rays.anharmonic import excess_log_rate
 from fmcjax._rays.atlas import Atlas
 from fmcjax._rays.boundary import Gate
 from fmcjax._rays.invariant_sets import Cycle, Saddle
 
 _NEGLIGIBLE = 10  # A gate whose action is this many D above the barrier adds nothing to the rate.
+_MOST_EXCESS = 0.25  # In log_rate, from a drift that is not linear near the attractor or the gate.
 
 
 class Rate(NamedTuple):
@@ -17,6 +19,7 @@ class Rate(NamedTuple):
     escape: str | None
     has_prefactor: bool
     messages: tuple[str, ...]
+    doubts: tuple[str, ...] = ()
 
 
 def escape_rate(atlas: Atlas, D: float) -> Rate:
@@ -33,7 +36,7 @@ def escape_rate(atlas: Atlas, D: float) -> Rate:
     gates = [gate for gate in gates if gate.action < gates[0].action + _NEGLIGIBLE * D]
     log_rate = float(logsumexp([log_flux(atlas, gate, D) for gate in gates]))
     if np.isfinite(log_rate):
-        return Rate(log_rate, gates[0].outcome, True, ())
+        return Rate(log_rate, gates[0].outcome, True, (), _doubts(atlas, gates[0], D))
     reason = (
         "The boundary of the basin is an unstable cycle, where the prefactor oscillates with ln D"
         if any(isinstance(gate.place, Cycle) for gate in gates)
@@ -41,6 +44,17 @@ def escape_rate(atlas: Atlas, D: float) -> Rate:
     )
     message = f"{reason}, so log_rate is the exponent alone, −barrier / D. The other solvers give the whole rate."
     return Rate(-gates[0].action / D, gates[0].outcome, False, (message,))
+
+
+def _doubts(atlas: Atlas, gate: Gate, D: float) -> tuple[str, ...]:
+    excess = excess_log_rate(atlas, gate.place, D)
+    if abs(excess) <= _MOST_EXCESS:
+        return ()
+    return (
+        f"The asymptotics do not hold at D = {D:.3g}: the drift is far from linear within the noise's reach of the "
+        f"attractor or of the top of the barrier, so log_rate is roughly {abs(excess):.1f} too "
+        f"{'high' if excess > 0 else 'low'}. Lower D, or use solve_fokker_planck.",
+    )
 
 
 def log_flux(atlas: Atlas, gate: Gate, D: float) -> float:

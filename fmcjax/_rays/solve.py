@@ -1,30 +1,30 @@
 """The Hamiltonian theory on a grid: `solve_hamiltonian` and its result."""
 
 import functools
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from fmcjax._noiseless.attractor import Attractor
-from fmcjax._noiseless.basins import named_attractors
-from fmcjax._problem.consistency import as_they_are, check_problem
+from fmcjax._problem.closures import without_closures
+from fmcjax._problem.consistency import check_form
 from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import Map, Model
 from fmcjax._rays import density, polylines, singularities
-from fmcjax._rays.atlas import Atlas, chart
+from fmcjax._rays.atlas import Atlas
+from fmcjax._rays.bridge import Rays, Request
 from fmcjax._rays.escape_path import escaping_ray, in_model_terms
 from fmcjax._rays.mesh import lowest
 from fmcjax._rays.rate import escape_rate
 from fmcjax._results.landscape import Landscape
 from fmcjax._results.optimal_path import OptimalPath
-from fmcjax._support.checks import positive_number, warn
-from fmcjax._support.late_progress import LateProgress
+from fmcjax._support.checks import is_traced, positive_number, warn
+from fmcjax._support.host import transforms
 from fmcjax._support.precision import working_dtype
 
 _RAYS_SHOWN = 10  # One ray is drawn to each node of a square lattice with this many a side.
-_RESIDUAL = 1e-3  # The most by which `dS = p·dq` may fail across a triangle, as a fraction of the action.
 
 # Rays meet caustics and leave the model's domain as a matter of course, and NaN is how they say so.
 _quietly = np.errstate(all="ignore")
@@ -33,7 +33,8 @@ _quietly = np.errstate(all="ignore")
 def solve_hamiltonian(model: Model, grid: Grid, *, progress: bool = True) -> "HamiltonianSolution":
     """The weak-noise theory `ρ ≈ z exp(−S / D)`, from the rays of `H = p·b + p·a p` that leave the attractor.
 
-    One solve serves every D. It runs in float64 on the host, whatever the caller's precision.
+    One solve serves every D. It runs in float64 on the host, whatever the caller's precision. `jax.grad`, `jvp`, `jit`
+    and `vmap` go through `action`, `action_at` and `barrier`, with respect to whatever built the model.
 
     Args:
         model: One-dimensional, driven or not, or planar without a drive. The noise may have any rank and depend on
@@ -48,15 +49,8 @@ def solve_hamiltonian(model: Model, grid: Grid, *, progress: bool = True) -> "Ha
     >>> round(theory.landscape(D=0.01).log_rate, 2)
     -26.49
     """
-    model, grid = as_they_are(model, grid)
     _check_reach(model, grid)
-    (attractor,) = named_attractors(model, grid)
-    _check_attractor(attractor)
-    with LateProgress(progress, "following rays") as bar, np.errstate(all="ignore"):
-        solution = HamiltonianSolution(chart(model, grid, attractor, bar))
-    for message in solution.messages:
-        warn(message)
-    return solution
+    return HamiltonianSolution(without_closures(model), grid, progress)
 
 
 class HamiltonianSolution:
@@ -79,35 +73,35 @@ class HamiltonianSolution:
     [0.0791, 0.0479, 0.2197, 0.25]
     """
 
-    def __init__(self, atlas: Atlas) -> None:
-        self._atlas = atlas
-        self.grid: Grid = atlas.grid
-        self.barrier: float = atlas.barrier
-        self.action: Array = _on_device(density.action_on_grid(atlas))
-        self.messages: tuple[str, ...] = atlas.doubts + _residual_doubts(atlas)
-        self.converged: bool = not self.messages
+    def __init__(self, model: Model, grid: Grid, progress: bool) -> None:
+        self._model, self._solver = model, Rays(model, grid, progress)
+        fields = transforms.solve(self._solver, Request(model))
+        self.grid: Grid = grid
+        self.barrier: float = fields["barrier"]
+        self.action: Array = _on_device(fields["action"])
+        self.messages: tuple[str, ...] = fields["messages"]
+        self.converged: bool = fields["converged"]
 
     def __repr__(self) -> str:
-        return f"HamiltonianSolution({self.grid}, barrier={self.barrier:.6g}, converged={self.converged})"
+        barrier = "traced" if is_traced(self._model) else f"{self.barrier:.6g}"
+        return f"HamiltonianSolution({self.grid}, barrier={barrier}, converged={self.converged})"
 
-    @_quietly
     def action_at(self, x: ArrayLike, t: ArrayLike | None = None) -> Array:
         """Φ for D → 0 at states `x` of shape `(..., dim)`; NaN outside the grid and where no ray arrives.
 
         A one-dimensional model also takes plain numbers. A driven model needs the times `t`, which broadcast.
         """
-        plane = self._atlas.plane
-        x, dim = np.asarray(x, float), plane.model.dim
-        if dim == 1 and x.shape[-1:] != (1,):
-            x = x[..., None]
-        if x.shape[-1:] != (dim,):
-            raise ValueError(f"x must have shape (..., {dim}), one state in each row, got {x.shape}.")
-        if t is None and plane.kind == "driven":
+        if t is None and self._model.period is not None:
             raise ValueError("The model is driven, so the action depends on time. Give t.")
-        t = np.asarray(0.0 if t is None else t, float)
-        shape = np.broadcast_shapes(x.shape[:-1], t.shape)
-        points = plane.place(np.broadcast_to(x, (*shape, dim)).reshape(-1, dim), np.broadcast_to(t, shape).ravel())
-        return _on_device(density.action_at(self._atlas.mesh, points).reshape(shape))
+        states, times = (_library(each).asarray(each, float) for each in (x, 0.0 if t is None else t))
+        dim = self._model.dim
+        if dim == 1 and states.shape[-1:] != (1,):
+            states = states[..., None]
+        if states.shape[-1:] != (dim,):
+            raise ValueError(f"x must have shape (..., {dim}), one state in each row, got {states.shape}.")
+        shape = np.broadcast_shapes(states.shape[:-1], times.shape)
+        states, times = _library(x).broadcast_to(states, (*shape, dim)), _library(t).broadcast_to(times, shape)
+        return _on_device(transforms.solve(self._solver, Request(self._model, states, times))["action"])
 
     @_quietly
     def landscape(self, D: float, sum_sheets: bool = False) -> Landscape:
@@ -115,10 +109,13 @@ class HamiltonianSolution:
 
         It comes from the least modified action `S − D ln z`, or with `sum_sheets` from the sum over all sheets, which
         is closer to the truth near switching lines. `unreliable` marks the cells where the asymptotics fail, and
-        `messages` says where `log_rate` has no prefactor.
+        `messages` says where `log_rate` has no prefactor. If the well or the barrier is too flat for that prefactor at
+        this `D`, `converged` is false.
         """
         D, atlas = positive_number("D", D), self._atlas
         rate = escape_rate(atlas, D)
+        for message in rate.doubts:
+            warn(message)
         by_phase = None
         if self.grid.phases is not None and rate.has_prefactor and rate.escape == "edge":
             by_phase = density.log_outflow_by_phase(atlas, D)
@@ -130,8 +127,8 @@ class HamiltonianSolution:
             log_density=_on_device(density.cell_averages(atlas, self._lattice, D, sum_sheets)),
             solver="theory",
             period=float(atlas.plane.lengths[1]) if atlas.plane.kind == "driven" else None,
-            converged=self.converged,
-            messages=self.messages + rate.messages + self._edge_messages(),
+            converged=self.converged and not rate.doubts,
+            messages=self.messages + rate.doubts + rate.messages + self._edge_messages(),
             settings={"sum_sheets": bool(sum_sheets)},
             unreliable=jnp.asarray(unreliable),
             escape=rate.escape,
@@ -190,6 +187,16 @@ class HamiltonianSolution:
         curves = singularities.find_switching_lines(self._atlas, self._lattice, D)
         return polylines.on_grid(plane, polylines.chains(*curves))
 
+    @property
+    def _atlas(self) -> Atlas:
+        if is_traced(self._model):
+            raise TypeError(
+                "Under JAX's transformations solve_hamiltonian gives only action, action_at and barrier, since its "
+                "prefactor and its lines have no derivative. For a density at finite D use solve_fokker_planck, and "
+                "for a rate with its prefactor escape_routes."
+            )
+        return self._solver.atlas(self._model)
+
     @functools.cached_property
     def _lattice(self) -> density.Lattice:
         return density.lattice_over(self._atlas)
@@ -215,12 +222,12 @@ def _check_reach(model: Model, grid: Grid) -> None:
     if isinstance(model, Model) and model.dim + (model.period is not None) > 2:
         raise ValueError(
             "solve_hamiltonian handles one dimension, driven or not, and two without a drive, but the model has "
-            f"{model.dim}{'' if model.period is None else ' and a drive'}. Use optimal_path for barriers and paths, or "
-            "simulate for the density."
+            f"{model.dim}{'' if model.period is None else ' and a drive'}. Use optimal_path or escape_routes for "
+            "barriers and paths, escape_rate for the rate at finite D, or simulate for the density."
         )
     if grid is None:
         raise TypeError("solve_hamiltonian needs a grid, such as Grid([(-2.0, 2.0, 100)]).")
-    check_problem("solve_hamiltonian", model, grid)
+    check_form("solve_hamiltonian", model, grid)
     if grid.coordinates is not None:
         raise ValueError(
             "solve_hamiltonian needs one axis for each component of the state, and cannot bin coordinates. Give a grid "
@@ -233,41 +240,14 @@ def _check_reach(model: Model, grid: Grid) -> None:
         )
 
 
-def _check_attractor(attractor: Attractor) -> None:
-    if attractor.on_wall:
-        flaw, remedy = "lies on a wall", "solve_fokker_planck"
-    elif len(attractor.conserved):
-        flaw, remedy = "has no width across a quantity that the model conserves", "optimal_path"
-    elif len(attractor.free):
-        flaw, remedy = "is one of many along a free phase", "optimal_path"
-    elif attractor.kind == "irregular":
-        flaw, remedy = "never repeats", "solve_fokker_planck"
-    elif np.isinf(attractor.relaxation_time):
-        flaw, remedy = "is degenerate: its linearisation does not decay", "solve_fokker_planck"
-    else:
-        return
-    raise ValueError(
-        f"Rays start from the Gaussian around a stable point or orbit, but {attractor} {flaw}. "
-        f"Use {remedy} or simulate."
-    )
-
-
-def _residual_doubts(atlas: Atlas) -> tuple[str, ...]:
-    sheets = atlas.mesh.sheets(density.centres((128, 64)).reshape(-1, 2))
-    rows = lowest(sheets.point, sheets.values.action)
-    action = sheets.values.action[rows]
-    worst = np.max(atlas.mesh.residual(sheets.triangle[rows]) / (action + np.median(action))) if len(rows) else 0
-    if worst < _RESIDUAL:
-        return ()
-    return (
-        f"The rays miss the Hamilton–Jacobi equation by {worst:.2g} of the action. They need a drift and a noise with "
-        "two continuous derivatives, and a grid not vastly larger than their features. Use solve_fokker_planck.",
-    )
-
-
 def _zero_or_positive(D: float) -> float:
     return 0.0 if np.ndim(D) == 0 and D == 0 else positive_number("D", D)
 
 
+def _library(values: object) -> ModuleType:
+    """NumPy keeps every digit of what is not traced."""
+    return jnp if is_traced(values) else np
+
+
 def _on_device(values: ArrayLike) -> Array:
-    return jnp.asarray(np.asarray(values, working_dtype()))
+    return jnp.asarray(_library(values).asarray(values, working_dtype()))

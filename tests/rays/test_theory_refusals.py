@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import random_models
 
 import fmcjax as fmc
 from fmcjax._rays import front
@@ -53,3 +54,14 @@ def test_a_grid_that_cuts_the_basin_still_gives_the_barrier():
     theory = fmc.solve_hamiltonian(fmc.models.double_well(), fmc.Grid([(-1.6, -0.3, 20)]))
     assert theory.barrier == pytest.approx(0.25, abs=1e-6)
     assert "cuts the basin" in theory.landscape(0.01).messages[0]
+
+
+@pytest.mark.slow
+def test_a_flat_barrier_is_a_doubt_that_says_by_how_much():
+    case = random_models.random_case(14)
+    theory = fmc.solve_hamiltonian(case.model, case.grid)
+    with pytest.warns(fmc.TrustWarning, match="roughly 0.9 too low"):
+        result = theory.landscape(case.D)
+    assert not result.converged
+    assert result.log_rate - case.log_rate == pytest.approx(-0.9, abs=0.05)
+    assert theory.landscape(case.D / 1000).converged
