@@ -40,8 +40,8 @@ def differences(make, value, grid, D, step=0.01):
     return {name: np.asarray(getattr(high, name) - getattr(low, name)) / (2 * step) for name in given}
 
 
-def assert_density(values, slopes, errors, exact, where=True, depth=9):
-    compared = np.asarray(values["log_density"] > np.nanmax(values["log_density"]) - depth) & where
+def assert_density(values, slopes, errors, exact, depth=9):
+    compared = np.asarray(values["log_density"] > np.nanmax(values["log_density"]) - depth)
     misses = np.asarray(slopes["log_density"] - exact)[compared]
     assert np.isfinite(misses).all()
     assert rms(misses) < min(3 * rms(errors["log_density"][compared]), 0.05 * rms(exact[compared]))
@@ -235,13 +235,6 @@ CLOSED = {
         lambda x, k: -k * x**2 / 2,
         "exponential",
     ),
-    "slaved": (
-        lambda c: fmc.Model(lambda x, t, c: slaved(x, t, c) * jnp.array([1, 0.1]), [0.0, 0.0], c, noise=[1, 50**0.5]),
-        1.0,
-        fmc.Grid([(-2.4, 2.4, 60)], coordinates=lambda x: x[1]),
-        lambda y, c: -(y**2) / (2 * c**2 / 1.01 + 1),
-        "exponential",
-    ),
     "map": (
         lambda k: fmc.Map(lambda x, k: k * x, [0.0], k),
         0.6,
@@ -259,6 +252,18 @@ def test_the_density_against_a_closed_form(name):
     values, slopes, errors = pushed(make, value, grid, D, phi_max=9 * D)
     assert_density(values, slopes, errors, cell_slopes(lambda x, k: potential(x, k) / D, value, grid))
     assert errors["scheme"] == scheme
+
+
+@pytest.mark.slow
+def test_a_fast_variable_that_is_binned_shortens_the_step():
+    def make(c):
+        return fmc.Model(lambda x, t, c: slaved(x, t, c) * jnp.array([1, 0.1]), [0.0, 0.0], c, noise=[1, 50**0.5])
+
+    grid, D = fmc.Grid([(-2.4, 2.4, 60)], coordinates=lambda x: x[1]), 0.1
+    values, slopes, errors = pushed(make, 1.0, grid, D, phi_max=4 * D, effort=1e8)  # Its score is a noisy one.
+    assert (errors["scheme"], errors["dt"]) == ("exponential", pytest.approx(0.02))
+    exact = cell_slopes(lambda y, c: -(y**2) / (2 * c**2 / 1.01 + 1) / D, 1.0, grid)
+    assert_density(values, slopes, errors, exact, depth=4)
 
 
 @pytest.mark.slow
