@@ -1,5 +1,7 @@
 """How the cost of the sampler's gradient grows with the number of parameters, in CPU seconds after compiling."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,15 +25,15 @@ def log_rate(weights):
 
 
 def cost(function, weights):
-    timed(lambda: function(weights))
+    """A long run is not repeated, since compiling is a small part of it."""
     result, _, seconds = timed(lambda: function(weights))
-    return result, seconds
+    return result, seconds if seconds > 60 else timed(lambda: function(weights))[2]
 
 
 if __name__ == "__main__":
     describe_machine()
     header("Parameters", "Plain run, s", "Gradient, s", "Ratio", "Walker-steps", "Error of the gradient")
-    for count in (1, 10, 100, 1000):
+    for count in map(int, sys.argv[1:] or (1, 10, 100, 1000)):
         _, plain = cost(log_rate, np.zeros(count))
         (slope, (error, steps)), seconds = cost(jax.grad(log_rate, has_aux=True), np.zeros(count))
         row(

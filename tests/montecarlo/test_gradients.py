@@ -300,4 +300,4 @@ def test_the_density_along_a_limit_cycle_that_is_slow_to_forget():
         return np.log(1 / speed + D * a * np.sin(x) / speed**3)
 
     misses = slopes["log_density"][:, 4] - cell_slopes(log_density, 0.3, fmc.Grid([ring]))
-    assert rms(misses) < 2 * rms(errors["log_density"][:, 4]) < 0.2  # With ages that are not whole laps it is 0.5.
+    assert rms(misses) < 2 * rms(errors["log_density"][:, 4]) < 0.2
