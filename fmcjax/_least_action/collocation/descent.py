@@ -17,7 +17,7 @@ _GIVE, _LEAST_GIVE = 1e-3, 1e-9  # The noise lent to every component, as a share
 _LEAST_DAMPING, _UNDAMPED, _MILD_DAMPING, _MOST_DAMPING = 1e-7, 1e-4, 1e-2, 1e8
 _MOST_LENT = 1e-4  # Of the action, before the path is given more time instead.
 _KINK = 0.03  # How far the velocity may jump between elements, in lengths of the path per element.
-_CORRECTIONS = 4
+_CORRECTIONS, _POLISHES = 4, 3
 _CREEP, _CREEPING_STEPS = 2e-7, 6  # Saving this little in so many steps, a path only follows the error of its mesh.
 _ROUNDS = 24
 _STALLS = 10  # Steps that save nothing and yet find no minimum, as on a path that keeps a symmetry past a caustic.
@@ -135,12 +135,28 @@ def minimised(scales: Scales, curve: Curve, goal: Goal, horizon: Horizon, ceilin
     return dataclasses.replace(found, doubt=found.doubt or doubt)
 
 
+def polished(scales: Scales, found: Minimum) -> Minimum:
+    """After plain steps of Newton's method. They save less than rounding shows, but settle a momentum that is tiny."""
+    give = first_give(scales)
+    for _ in range(_POLISHES):
+        step = _plain_step(scales, found.curve, lagrangian.terms(scales.smooth, found.curve, give), give, slides=True)
+        if step is None or step.predicted > _CREEP * found.action:
+            break
+        curve = dataclasses.replace(found.curve, x=found.curve.x + step.move)
+        now = lagrangian.terms(scales.smooth, curve, give)
+        found = dataclasses.replace(found, curve=_with_multipliers(curve, now), terms=now)
+    return found
+
+
 def response(scales: Scales, found: Minimum, force: np.ndarray, give: np.ndarray, slides: bool) -> np.ndarray:
     """How the nodes of each element move, to first order, when `force · nodes` is added to the action."""
-    curve, price = found.curve, found.action / scales.norm(np.ptp(found.curve.x, axis=0)) ** 2 / scales.unit**2
-    restraint = _Restraint(0 * price, price * slides)
-    step = _newton_step(scales, curve, found.terms._replace(gradient=force), give, restraint, exact=True)
-    return np.full_like(force, np.nan) if step is None else dataclasses.replace(curve, x=step.move).elements
+    step = _plain_step(scales, found.curve, found.terms._replace(gradient=force), give, slides)
+    return np.full_like(force, np.nan) if step is None else dataclasses.replace(found.curve, x=step.move).elements
+
+
+def _plain_step(scales: Scales, curve: Curve, now: Terms, give: np.ndarray, slides: bool) -> _Step | None:
+    price = now.action.sum() / scales.norm(np.ptp(curve.x, axis=0)) ** 2 / scales.unit**2
+    return _newton_step(scales, curve, now, give, _Restraint(0 * price, price * slides), exact=True)
 
 
 def _resting(x: np.ndarray, duration: float) -> Curve:

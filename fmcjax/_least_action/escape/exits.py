@@ -25,7 +25,7 @@ def obstacle(origin: Origin, found: Found) -> str | None:
     if origin.family and origin.family.is_curved:
         return FAMILY
     if isinstance(found, Route) and found.saddle is not None:
-        return _of_a_saddle(origin, found.saddle.jacobian)
+        return FAMILY if is_neutral(origin, found.saddle.jacobian) else None
     if origin.is_too_stiff:
         return CYCLE
     sketch = Sketch.of(found)
@@ -40,10 +40,13 @@ def obstacle(origin: Origin, found: Found) -> str | None:
         return None if origin.norm(earlier - x[-1]).min() < _CLOSE / 10 * size else CYCLE
     local = linearise(origin.smooth, x[-1:])
     speed = origin.norm(local.drift[0] - origin.attractor.velocity)
-    return _of_a_saddle(origin, local.jacobian[0]) if speed * origin.relaxation_time < _CLOSE * size else CYCLE
+    if speed * origin.relaxation_time > _CLOSE * size:
+        return CYCLE
+    return FAMILY if is_neutral(origin, local.jacobian[0]) else None
 
 
-def _of_a_saddle(origin: Origin, jacobian: np.ndarray) -> str | None:
+def is_neutral(origin: Origin, jacobian: np.ndarray) -> bool:
+    """Whether a saddle has a neutral mode that the attractor lacks."""
     rates = np.linalg.eigvals(jacobian).real
     neutral = np.sum(np.abs(rates) < _NEUTRAL * min(rates.max(), 1 / origin.relaxation_time))
-    return FAMILY if neutral > origin.conserved + len(origin.attractor.free) else None
+    return bool(neutral > origin.conserved + len(origin.attractor.free))

@@ -11,7 +11,7 @@ from fmcjax._least_action.collocation.curve import Curve, node_times
 from fmcjax._least_action.collocation.descent import FULL, ROUGH
 from fmcjax._least_action.collocation.routes import NO_SADDLE, Route, Search, is_plain, ranked
 from fmcjax._least_action.collocation.saddles import Saddle
-from fmcjax._least_action.escape import symmetry
+from fmcjax._least_action.escape import exits, symmetry
 from fmcjax._least_action.escape.sketch import MATTERS, Sketch, along, coincide, offsets
 from fmcjax._least_action.escape.symmetry import Symmetry
 from fmcjax._least_action.extremal import UNREACHED, WALLED
@@ -109,8 +109,12 @@ class OverSaddles:
     def _visit(self, saddle: Saddle) -> None:
         """Add the routes to a saddle, unless it is known."""
 
+        is_in_a_family = exits.is_neutral(self._origin, saddle.jacobian)
+
         def same(a: Saddle, b: Saddle) -> bool:
-            return saddles.is_at(self._tracker, a, b.x)
+            if saddles.is_at(self._tracker, a, b.x):
+                return True
+            return is_in_a_family and abs(a.growth / b.growth - 1) < 1e-3  # One stands for all.
 
         if any(same(saddle, known) for known in self._saddles):
             return

@@ -27,10 +27,11 @@ CAUSTIC = "its fluctuations diverge, as they do at a caustic, on a continuous fa
 
 _LEVELS = 5
 _AGREED = 6e-3  # Between the logarithms on two levels, of which the finer errs by a third of that at most.
-_UNSPENT = 1e-6  # The share of the action that lies beyond the plane, on the first level.
+# The share of the action beyond the plane on the first level: what is aimed for, and the most. Errors go as its root.
+_UNSPENT, _MOST_UNSPENT = 1e-9, 1e-6
 _DEPTH = 50  # The action over D at which levels are compared.
-_SAVING = 1e-13
-_PLANE, _PIN = 1e6, 1e2  # The stiffnesses that stand for the two constraints, in units of one over the action.
+_SAVING = 1e-11
+_PLANE, _PIN = 1e4, 1e2  # The stiffnesses that stand for the two constraints. Neither changes the result.
 _FLAT = 1e-3  # A stiffness against sliding this small, in units of the action per lap squared, leaves Newton adrift.
 
 
@@ -71,9 +72,9 @@ class Prefactor:
 
     @property
     def log_rate(self) -> float:
-        """In the density of both constraints, the plane's stiffness and the last momentum cancel."""
-        action = self.window.action
-        return float(self.passages[0].w + np.log(action * _PLANE / self._variance) / 2 - np.log(2 * np.pi))
+        """The density at both constraints, times the speed through the pin and the reach `D / pull` past the plane."""
+        density = self.passages[0].w + np.log(_PLANE / self._variance) / 2 - np.log(2 * np.pi)
+        return float(density + np.log(self.window.action / self.window.terms.pull))
 
     @property
     def stiffness(self) -> float:
@@ -121,19 +122,31 @@ class Prefactor:
         curve = orbit.begun_earlier(origin, curve, (3 + level) * origin.relaxation_time, lag)
         for _ in range(level):
             curve = curve.split(np.ones(len(curve.h), bool))
-        count = int(np.sum(_unspent(origin, curve) > _UNSPENT / 3**level))
+        left = _unspent(origin, curve)
+        count = int(np.sum(left > _at_the_plane(curve, left) / 3**level))
         if count > descent.most_elements(origin.system.dim):
             return None
         cut = orbit.ending_across(origin, curve[:count], curve.p[count - 1, -1])
-        window = descent.descended(origin, cut, _SAVING, slides=not origin.lap)
+        window = _solved(origin, cut)
         if window is None or window.terms.level is None or not window.terms.pull > 0:
             return None
-        plane = np.append(window.momenta[-1] * origin.unit, 0.0)
+        plane = np.append(window.terms.level.normal * origin.unit, 0.0)
         slid = np.eye(len(plane))[-1:]
-        R = -_PLANE / window.action * np.outer(plane, plane) - _pin(origin, window.action) * slid.T @ slid
+        R = -_PLANE * np.outer(plane, plane) - _pin(origin, window.action) * slid.T @ slid
         return cls(
             origin, level, window, riccati.sweep(origin, window.curve, Passage(slid, np.zeros((1, 1)), R, np.zeros(())))
         )
+
+
+def _solved(origin: Origin, curve: Curve) -> Minimum | None:
+    found = descent.descended(origin, curve, _SAVING, slides=not origin.lap)
+    return found and descent.polished(origin, found)
+
+
+def _at_the_plane(curve: Curve, left: np.ndarray) -> float:
+    """The share that is left there. It is well before the force is least, after which the end itself exerts one."""
+    power = np.where(left < _MOST_UNSPENT, -np.diff(left, append=0) / curve.h, np.inf)
+    return float(np.clip(300 * left[np.argmin(power)], _UNSPENT, _MOST_UNSPENT))
 
 
 def _pin(origin: Origin, action: float) -> float:
@@ -153,12 +166,14 @@ def _with_fine_tail(origin: Origin, found: Found) -> Curve | None:
     if not isinstance(found, Route):
         return orbit.fitted(origin, found.path.t, found.path.x, found.path.p)
     curve = found.minimum.curve
+    if found.saddle is not None:
+        curve += Curve.straight(curve.x[-1], curve.x[-1], np.full(6, 1 / found.saddle.growth))
+    marked = np.zeros(len(curve.h), bool)
     for _ in range(12):
-        left = _unspent(origin, curve)
-        marked = np.append((left[:-1] > _UNSPENT / 100) & (left[:-1] > 50 * left[1:]), left[-1] > _UNSPENT / 100)
-        if not marked.any():
-            break
-        if (finer := descent.descended(origin, curve.split(marked), _SAVING, slides=not origin.lap)) is None:
+        if (finer := _solved(origin, curve.split(marked))) is None:
             return None
-        curve = finer.curve
+        left = _unspent(origin, curve := finer.curve)
+        marked = (left > _at_the_plane(curve, left) / 30) & (left > 50 * np.append(left[1:], 0))
+        if curve.degree == 1 or not marked[:-1].any():
+            break
     return curve

@@ -32,7 +32,11 @@ def pushed_sketches(origin: Origin, margin: float, tie: float = np.inf) -> list[
             sketch = Sketch.of(Extremal(path, *edge))
             if path.action <= margin * pushed[0][0].action and not any(hides(other, sketch) for other, *_ in chosen):
                 chosen.append((sketch, path, edge))
-        return [(path, edge) for _, path, edge in chosen[:_MOST]]
+        # Each way through the states gets a place before any gets a second, at another phase.
+        repeats = [
+            sum(run_together(origin, a, b, NEAR) for b, *_ in chosen[:row]) for row, (a, *_) in enumerate(chosen)
+        ]
+        return [chosen[row][1:] for row in sorted(np.argsort(repeats, kind="stable")[:_MOST])]
 
     return [Sketch.of(_with_momentum(origin, guess)) for guess in escapes(origin, 0.0, unlike)]
 
