@@ -21,7 +21,7 @@ class LateProgress:
         if self._bar is None and self._shown and time.monotonic() - self._began >= _SILENCE:
             self._bar = progress_bar(True, self.description, self._unit)
         if self._bar is not None:
-            self._bar.set_description(self.description, refresh=False)
+            self._bar.set_description_str(self.description, refresh=False)
             self._bar.update()
 
     def __enter__(self) -> "LateProgress":
