@@ -28,18 +28,29 @@ def check_smoothness(solver: str, variation: Variation, grid: Grid) -> None:
     """Raise `NoDerivative` for a leaf that breaks the model's repetition, or that moves a jump."""
     model = variation.request.model
     x, t = _samples(model, grid, _SAMPLES)
-    stretches = "model.period" in variation.names.values()
-    if model.period is None and _reads(model, slice(1, 2)):
-        later = functools.partial(_differs, variation, (x, t), (x, np.geomspace(1e-9, 1e9, len(t))), (x, t))
-        refuse_if(solver, variation, later, "it makes the equation depend on time, and the model has no period")
-    if model.period is not None and not stretches:
-        later = functools.partial(_differs, variation, (x, t), (x, t + model.period), (x, t[::-1]))
-        refuse_if(solver, variation, later, "it changes the period, so compute the model's period from it too")
+    check_repetition(solver, variation, x, t)
     for turn in np.diag(turns(model.dim, grid))[list(grid.periodic)]:
         beyond = functools.partial(_differs, variation, (x, t), (x + turn, t), (x[::-1], t))
         refuse_if(solver, variation, beyond, "it changes the length over which the equation repeats")
-    if _may_jump(model):
-        jumps = functools.partial(_moves_jump, variation, *_samples(model, grid, _SAMPLES_FOR_JUMPS), stretches)
+    stretches = "model.period" in variation.names.values()
+    check_jumps(solver, variation, *_samples(model, grid, _SAMPLES_FOR_JUMPS), stretches)
+
+
+def check_repetition(solver: str, variation: Variation, x: np.ndarray, t: np.ndarray) -> None:
+    """In time, at these points."""
+    model = variation.request.model
+    if model.period is None and _reads(model, slice(1, 2)):
+        later = functools.partial(_differs, variation, (x, t), (x, np.geomspace(1e-9, 1e9, len(t))), (x, t))
+        refuse_if(solver, variation, later, "it makes the equation depend on time, and the model has no period")
+    if model.period is not None and "model.period" not in variation.names.values():
+        later = functools.partial(_differs, variation, (x, t), (x, t + model.period), (x, t[::-1]))
+        refuse_if(solver, variation, later, "it changes the period, so compute the model's period from it too")
+
+
+def check_jumps(solver: str, variation: Variation, x: np.ndarray, t: np.ndarray, stretches: bool) -> None:
+    """At these points. If time `stretches` with the period, the jumps of a drive may move with it."""
+    if _may_jump(variation.request.model):
+        jumps = functools.partial(_moves_jump, variation, x, t, stretches)
         refuse_if(solver, variation, jumps, "it moves a jump, which JAX cannot see, so smooth that", singly=stretches)
 
 

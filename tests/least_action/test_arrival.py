@@ -102,6 +102,16 @@ def test_a_short_pulse_is_not_stepped_over():
 
 
 @slow
+def test_a_number_that_moves_a_jump_has_no_gradient():
+    def action(length):
+        model = fmc.Model(lambda x, t, length: 0.5 * (t < length) - x, [0.0], length)
+        return fmc.optimal_path(model, to=above(1.0), until=3).action
+
+    with pytest.raises(TypeError, match=r"no derivative in model\.params: it moves a jump"):
+        jax.grad(action)(1.0)
+
+
+@slow
 def test_a_path_waits_on_a_wall_until_the_drift_weakens():
     def action(wall):
         model = fmc.Model(lambda x, t, _: 0 * x - 1 + 0.5 * (t > 3), [0.0], bounds=(wall, None))

@@ -1,15 +1,18 @@
 """Least actions of stiff, weakly damped and many-dimensional flows."""
 
+import hard_models
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hard_models import hidden, ring
 from scipy.optimize import root
 
 import fmcjax as fmc
 from fmcjax._least_action import choice
 from fmcjax._support import late_progress
 from fmcjax._support.precision import x64
+from fmcjax.models import allen_cahn, inertial_duffing, maier_stein
 
 slow = pytest.mark.slow
 
@@ -26,14 +29,9 @@ def solved(*arguments):
     return path
 
 
-def field(u, t, params):
-    padded = jnp.pad(u, 1, mode="edge")
-    return params["coupling"] * (padded[2:] + padded[:-2] - 2 * u) + u - u**3 + params["tilt"]
-
-
-def allen_cahn(sites, tilt=0.0):
-    params = {"coupling": (sites / 5) ** 2, "tilt": tilt}
-    return fmc.Model(field, -np.ones(sites), params, noise=np.full(sites, np.sqrt(sites / 5)))
+def field(u):
+    model = allen_cahn(len(u))
+    return model.drift(u, 0.0, model.params)
 
 
 def free_energy(u):
@@ -41,30 +39,8 @@ def free_energy(u):
     return width * np.sum((u**2 - 1) ** 2, axis=-1) / 4 + np.sum(np.diff(u) ** 2, axis=-1) / (2 * width)
 
 
-def ring(x, t, heights):
-    return heights * (x - x**3) + 0.1 * (jnp.roll(x, 1) + jnp.roll(x, -1) - 2 * x)
-
-
-def inertial(x, t, friction):
-    return jnp.array([x[1], x[0] - x[0] ** 3 - friction * x[1]])
-
-
-def lorenz(x, t, rho):
-    return jnp.array([10 * (x[1] - x[0]), x[0] * (rho - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]])
-
-
-def hidden_maier_stein(beta, noisy=16):
-    """Fourteen more components follow the plane's two, and never act back. The whole state is then rotated."""
-    random = np.random.default_rng(1)
-    weights, phases = 2 * random.standard_normal((14, 2)), random.uniform(0, 6, 14)
-    rotation = np.linalg.qr(random.standard_normal((16, 16)))[0]
-
-    def drift(state, t, params):
-        plane, rest = jnp.split(rotation.T @ state, [2])
-        following = np.linspace(0.7, 2.5, 14) * (0.4 * jnp.sin(weights @ plane + phases) - rest)
-        return rotation @ jnp.concatenate([fmc.models.maier_stein().drift(plane, t, params), following])
-
-    return fmc.Model(drift, -rotation[:, 0], {"beta": beta}, noise=rotation[:, :noisy])
+def uneven_ring(x, t, heights):
+    return (heights - 1) * (x - x**3) + ring().drift(x, t, 0.1)
 
 
 @pytest.mark.parametrize(
@@ -77,16 +53,17 @@ def test_a_field_climbs_its_free_energy(sites, barrier):
     assert path.action == pytest.approx(barrier, abs=2e-6)
     assert free_energy(x[-1]) == pytest.approx(barrier, abs=2e-6)
     assert np.trapezoid(np.sum(u**2, axis=1), t) / 4 == pytest.approx(barrier, rel=1e-3)
-    np.testing.assert_allclose(
-        p, -5 / sites * jax.vmap(field, (0, None, None))(x, 0, allen_cahn(sites).params), atol=1e-3
-    )
+    np.testing.assert_allclose(p, -5 / sites * jax.vmap(field)(x), atol=1e-3)
 
 
 def test_a_tilt_works_on_the_area_of_the_nucleus():
+    def barrier(tilt):
+        model = allen_cahn(16)
+        path = fmc.optimal_path(fmc.Model(lambda u, t, tilt: field(u) + tilt, model.start, tilt, model.noise))
+        return path.action, path
+
     with x64(True):
-        slope, path = jax.grad(lambda h: ((path := fmc.optimal_path(allen_cahn(16, h))).action, path), has_aux=True)(
-            0.0
-        )
+        slope, path = jax.grad(barrier, has_aux=True)(0.0)
     assert slope == pytest.approx(-5 * np.mean(np.asarray(path.x[-1]) + 1), rel=1e-4)
 
 
@@ -95,7 +72,7 @@ def test_a_field_reaches_a_given_shape(height):
     end = -1 + height * np.exp(-(np.linspace(-2, 3, 16) ** 2))
     with x64(True):
         action, slopes = jax.value_and_grad(lambda end: fmc.optimal_path(allen_cahn(16), end).action)(end)
-        np.testing.assert_allclose(slopes, -5 / 16 * field(end, 0, allen_cahn(16).params), atol=1e-4)
+        np.testing.assert_allclose(slopes, -5 / 16 * field(end), atol=1e-4)
     assert action == pytest.approx(free_energy(end), rel=1e-5, abs=1e-12)
 
 
@@ -112,33 +89,29 @@ def test_beyond_the_saddle_a_field_pays_only_to_climb_again(value):
 def test_the_weakest_unit_of_a_ring_flips(sites):
     heights = np.where(np.arange(sites) == 5, 0.9, 1.0) if sites > 8 else np.ones(sites)
     with x64(True):
-        x = root(lambda x: ring(x, 0, heights), np.where(np.arange(sites) == 5, 0.2, -1.0)).x
+        x = root(lambda x: uneven_ring(x, 0, heights), np.where(np.arange(sites) == 5, 0.2, -1.0)).x
     barrier = heights @ (x**2 - 1) ** 2 / 4 + 0.05 * np.sum((x - np.roll(x, 1)) ** 2)
-    assert solved(fmc.Model(ring, -np.ones(sites), heights)).action == pytest.approx(barrier, rel=1e-5)
+    assert solved(fmc.Model(uneven_ring, -np.ones(sites), heights)).action == pytest.approx(barrier, rel=1e-5)
 
 
 @slow
 def test_a_twisted_valley():
-    def potential(x):
-        s = x[0] ** 2 - 1
-        return s**2 / 4 + jnp.sum((x[1:] - s / (2 * np.arange(1, 10))) ** 2) / 2
-
-    twist = np.eye(10) + np.eye(10, k=1) - np.eye(10, k=-1)
-    model = fmc.Model(lambda x, t, _: -twist @ jax.grad(potential)(x), -np.eye(10)[0])
-    assert solved(model).action == pytest.approx(0.25, rel=1e-5)
+    assert solved(hard_models.TWISTED_VALLEY).action == pytest.approx(0.25, rel=1e-5)
 
 
 @slow
 @pytest.mark.parametrize(("beta", "noisy", "barrier"), [(10.0, 16, 0.17002), (5.0, 16, 0.24154), (10.0, 2, 0.17002)])
 def test_hidden_maier_stein_leaves_the_axis(beta, noisy, barrier):
-    assert solved(hidden_maier_stein(beta, noisy)).action == pytest.approx(barrier, abs=1e-5)
+    model, small = hidden(maier_stein(beta))
+    model = fmc.Model(model.drift, model.start, model.params, small(np.eye(16)).T if noisy == 2 else None)
+    assert solved(model).action == pytest.approx(barrier, abs=1e-5)
 
 
 @slow
 @pytest.mark.parametrize("friction", [0.02, 300.0])
 def test_friction_is_weak_or_overwhelming(friction):
     def barrier(friction):
-        path = fmc.optimal_path(fmc.Model(inertial, [-1.0, 0.0], friction, noise=[0.0, 1.0]))
+        path = fmc.optimal_path(inertial_duffing(friction))
         return path.action, path.converged
 
     (action, converged), slope = jax.value_and_grad(barrier, has_aux=True)(friction)
@@ -149,7 +122,7 @@ def test_friction_is_weak_or_overwhelming(friction):
 
 @slow
 def test_lorenz_ends_on_its_unstable_cycle():
-    path = solved(fmc.Model(lorenz, [7.0, 7.0, 19.0], 20.0))
+    path = solved(hard_models.LORENZ)
     assert path.action == pytest.approx(2.97186, rel=1e-5)  # From shooting.
     assert path.x[:, 0].min() > 0.1
 
@@ -167,7 +140,7 @@ def test_a_relaxation_system_creeps_to_its_fold():
 
 @slow
 def test_the_force_on_a_ring_works_without_feedback():
-    force = fmc.control.from_theory(fmc.Model(ring, -np.ones(8), np.ones(8)))
+    force = fmc.control.from_theory(ring())
     assert force.converged
     assert force.energy == pytest.approx(2 * 0.368455, rel=0.01)
 
@@ -183,4 +156,4 @@ def test_a_slow_search_shows_progress(progress, monkeypatch, capsys):
 def test_shooting_finds_the_same_way_through_transient_chaos(monkeypatch):
     monkeypatch.undo()
     monkeypatch.setattr(choice, "_FAR_APART", np.inf)
-    assert solved(fmc.Model(lorenz, [7.0, 7.0, 19.0], 20.0)).action == pytest.approx(2.97186, rel=1e-5)
+    assert solved(hard_models.LORENZ).action == pytest.approx(2.97186, rel=1e-5)

@@ -185,7 +185,7 @@ def test_the_planar_rays_agree(model, grid):
 def test_a_drive_may_vanish_be_hidden_or_repeat_within_its_period():
     assert log_prefactor(solved(driven_duffing(0.0))) == pytest.approx(KRAMERS, abs=3e-3)
     model = driven_duffing()
-    expected = pytest.approx(solved(model).log_rate(0.005), abs=3e-3)
+    expected = pytest.approx(float(solved(model).log_rate(0.005)), abs=3e-3)
     assert solved(hidden(model, 4)[0]).log_rate(0.005) == expected
     thrice = solved(fmc.Model(model.drift, model.start, model.params, period=3 * model.period))
     assert (len(thrice.paths), thrice.log_rate(0.005)) == (3, expected)
@@ -223,8 +223,20 @@ def oscillator(gain):
 def test_a_limit_cycle_has_a_rate_that_goes_as_the_root_of_D():
     routes = solved(oscillator(0.6))
     assert log_prefactor(routes, 0.01) - log_prefactor(routes, 0.0025) == pytest.approx(np.log(2), abs=1e-3)
-    rays = fmc.solve_hamiltonian(oscillator(0.6), fmc.Grid([(-1.0, 1.4, 60), (-1.0, 1.0, 60)]))
-    assert routes.log_rate(0.005) == pytest.approx(rays.landscape(0.005).log_rate, abs=0.02)
+    exact = fmc.solve_fokker_planck(oscillator(0.6), fmc.Grid([(-1.0, 1.6, 60), (-0.9, 1.0, 44)]), D=0.0025)
+    assert routes.log_rate(0.0025) == pytest.approx(exact.log_rate, abs=0.05)  # It is 11 D deep.
+
+
+@slow
+def test_a_frequency_has_no_gradient_unless_the_period_follows_it():
+    def barrier(omega):
+        model = driven_duffing()
+        return fmc.escape_routes(
+            fmc.Model(model.drift, [-1.0], {"A": 0.1, "omega": omega}, period=model.period)
+        ).barrier
+
+    with pytest.raises(TypeError, match="it changes the period"):
+        jax.grad(barrier)(1.0)
 
 
 def tilted_ring(tilt, coupling):

@@ -11,23 +11,21 @@ import fmcjax as fmc
 from fmcjax._support.precision import x64
 
 slow = pytest.mark.slow
-
-
-def torque(m, field):
-    return -jnp.cross(m, field) - 0.5 * jnp.cross(m, jnp.cross(m, field))
-
-
-def spin_drift(m, t, anisotropy):
-    return torque(m, anisotropy * m)
-
-
-def spin_noise(m, t, _):
-    return np.sqrt(0.4) * jax.vmap(torque, (None, 0), 1)(m, jnp.eye(3))
+GRAIN = fmc.models.spin(damping=0.5)
 
 
 def spin(start=(0.0, 0.6, 0.8), anisotropy=(0.0, 0.0, 1.0)):
-    """Φ is the energy, `−m · anisotropy m / 2`."""
+    """The gallery's, with an anisotropy along each axis. Φ is the energy, `−m · anisotropy m / 2`."""
     return fmc.Model(spin_drift, start, jnp.asarray(anisotropy), spin_noise, calculus="stratonovich")
+
+
+def spin_noise(m, t, _):
+    return GRAIN.noise(m, t, GRAIN.params)
+
+
+def spin_drift(m, t, anisotropy):
+    """Each column of σ is the torque of a unit field, times the root of `damping / (1 + damping²)`."""
+    return spin_noise(m, t, None) @ (anisotropy * m) / np.sqrt(0.4)
 
 
 def binding(start):
@@ -63,7 +61,7 @@ def solved(*arguments):
 
 @slow
 def test_a_spin_escapes_on_its_sphere():
-    path = solved(spin())
+    path = solved(GRAIN)
     assert path.action == pytest.approx(0.5, rel=1e-5)
     np.testing.assert_allclose(np.linalg.norm(path.x, axis=1), 1, atol=1e-5)
 
@@ -71,13 +69,13 @@ def test_a_spin_escapes_on_its_sphere():
 @slow
 @pytest.mark.parametrize(("end", "phi"), [((0.8, 0.0, 0.6), 0.32), ((0.8, 0.0, -0.6), 0.5)])
 def test_a_spin_reaches_a_point_of_its_sphere(end, phi):
-    assert solved(spin(), end).action == pytest.approx(phi, rel=1e-5)
+    assert solved(GRAIN, end).action == pytest.approx(phi, rel=1e-5)
 
 
 @slow
 def test_a_spin_never_leaves_its_sphere():
     with pytest.warns(fmc.TrustWarning, match="no path was found that arrives"):
-        assert np.isnan(fmc.optimal_path(spin(), [0.8, 0.0, 0.8]).action)
+        assert np.isnan(fmc.optimal_path(GRAIN, [0.8, 0.0, 0.8]).action)
 
 
 @slow

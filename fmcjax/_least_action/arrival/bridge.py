@@ -14,6 +14,7 @@ from fmcjax._least_action.arrival.target import Point, Region, Target
 from fmcjax._least_action.collocation import lagrangian
 from fmcjax._least_action.origin import Origin
 from fmcjax._least_action.request import Request, check_values, numbers, path_of
+from fmcjax._least_action.smoothness import check_along
 from fmcjax._problem.closures import without_closures
 from fmcjax._problem.consistency import check_problem
 from fmcjax._problem.model import Map, System
@@ -73,6 +74,8 @@ class _Search(bridge.PathSolver[Appointment]):
                 )
             for message in path.messages:
                 warn(message)
+            if varied and not self.is_map:
+                check_along(self.name, system, varied, [path], repeats=origin is not None)
             slopes = self._gradient(request, origin, departure, found) if varied else None
         return bridge.on_device(path), None if slopes is None else Jacobian(varied, {"action": slopes})
 

@@ -12,6 +12,7 @@ from fmcjax._least_action.escape.census import take_census
 from fmcjax._least_action.escape.rate import Term, rate_of
 from fmcjax._least_action.escape.slopes import RouteSlopes
 from fmcjax._least_action.request import Request, checked_request, described, from_first_row, prepared
+from fmcjax._least_action.smoothness import check_along
 from fmcjax._problem.closures import without_closures
 from fmcjax._problem.model import Map, System
 from fmcjax._results.escape_routes import TERMS, EscapeRoutes, RateTerms
@@ -75,6 +76,8 @@ class _Search(HostSolver[Request, EscapeRoutes]):
             with origin.progress:
                 rate = rate_of(origin, take_census(origin, self.guesses))
             paths = [described(origin, found, None) for found in rate.routes]
+        if varied and not self.is_map:
+            check_along(self.name, request.system, varied, paths, repeats=True)
         for doubt in rate.doubts:
             warn(doubt)
         paths = list(map(bridge.on_device, paths))

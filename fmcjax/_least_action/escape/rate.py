@@ -73,7 +73,7 @@ def rate_of(origin: Origin, census: Census) -> Rate:
             continue
         said = rate.doubts if found.action < _RIVAL * barrier else rate.remarks
         name = f"The route of action {found.action:.6g}"
-        said += [f"{name} did not converge: {found.doubt}."] if found.doubt else []
+        said += dict.fromkeys(f"{name} did not converge: {copy.doubt}." for copy in family if copy.doubt)
         reason = None if exponent_only else exits.obstacle(origin, found)
         prefactor = None if exponent_only or reason else Prefactor.of(origin, found)
         if prefactor is not None:
