@@ -163,7 +163,7 @@ def on_one_core():
             row(name, what + ", one core", 1e9 * seconds, seconds / stage)
     for units in (32, 128):
         grid = fmc.Grid([(-1.5, 0.5, 800)], coordinates=jnp.mean)
-        stage = full_stage(fmc.Model(ring, -np.ones(units)), grid, 0.005, 0.02)
+        stage = full_stage(ring(units), grid, 0.005, 0.02)
         bare = min(bare_ring(units, 0.005, 0.02, walkers) for walkers in (16, 64, 256))
         for what, seconds in {"full stage": stage, "best bare step": bare}.items():
             row(f"ring of {units}", what + ", one core", 1e9 * seconds, seconds / stage)
