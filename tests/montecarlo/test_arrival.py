@@ -107,3 +107,10 @@ def test_a_period_doubled_state_is_told_at_once_how_to_count_its_flips():
 def test_phase_flips_are_an_escape_at_twice_the_period():
     model = fmc.Model(parametric, [0.5, 0], noise=[0, 1], period=2 * np.pi)
     assert_rate(simulate(model, fmc.Grid([(-1.2, 1.2, 48)] * 2), 0.0012), -8.455)
+
+
+def test_no_arrival_is_lost_where_a_level_runs_through_a_core():
+    """Looking for arrivals only at fixed intervals would make this rate low by 0.16."""
+    model = fmc.Model(lambda x, t, _: jnp.array([x[0] - x[0] ** 3, -x[1]]), [-1.0, 0.0])
+    result = simulate(model, fmc.Grid([(-1.6, 1.6, 80)], coordinates=lambda x: x[0]), 0.025, dt=0.02, effort=8e6)
+    assert_rate(result, -known.log_mean_time(lambda x: x**4 / 4 - x**2 / 2, 0.025, -3, -1, 0.8))

@@ -276,8 +276,8 @@ class Sampler:
         plan, hidden = self.plan, slice(0 if self.plan.grid.coordinates is None else None)
         others, labels = plan.others[hidden] + climb.found, plan.labels[hidden] + (plan.named + 1,) * len(climb.found)
         bins = [plan.arrival_bin(label) for label in labels]
-        cores = make_cores(self.well, others, bins, plan.fine.phases or 0, plan.dt) if others else None
-        return self.process._replace(arrivals=self.arrivals, cores=cores)
+        cores = (make_cores(self.well, others, bins, plan.fine.phases or 0, plan.dt),) if others else ()
+        return self.process._replace(arrivals=(*cores, *self.arrivals))
 
     def _schedule(self, climb: Climb, effort: float, refill: Refill) -> Schedule:
         walkers, relaxation = self.plan.walkers, self.plan.relaxation_time / self.plan.dt

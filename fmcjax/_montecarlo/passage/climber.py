@@ -165,7 +165,8 @@ class Climber(Sampler):
         return (rank < level) & ~np.isin(parts, np.unique(parts[inside])) & (outermost | (rank > level - _CUT_OFF))
 
     def _ending(self, climb: Climb) -> Process:
-        return self.process._replace(cores=self.course.cores(self.well, self._others, *self._layout, self.plan.dt))
+        cores = self.course.cores(self.well, self._others, *self._layout, self.plan.dt)
+        return self.process._replace(arrivals=(*cores, *self.process.arrivals))
 
     def _schedule(self, climb: Climb, effort: float, refill: Refill) -> Schedule:
         walkers, relaxation = self.plan.walkers, self.plan.relaxation_time / self.plan.dt

@@ -107,10 +107,10 @@ class Course:
             ends.append(PastRoots(planes, bins("root")))
         return (*ends, Touching(self.sets, bins("set"))) if self.sets else tuple(ends)
 
-    def cores(self, well: Well, numbers: Sequence[int], first: int, phases: int, dt: float) -> Cores | None:
+    def cores(self, well: Well, numbers: Sequence[int], first: int, phases: int, dt: float) -> tuple[Cores, ...]:
         """Of some landmarks, as wide as they are at the D of `well`."""
         bins = [self.bins(Destination("attractor", n), first, phases)[0] for n in numbers]
-        return make_cores(well, [self.landmarks.at(n, well.D) for n in numbers], bins, 0, dt) if bins else None
+        return (make_cores(well, [self.landmarks.at(n, well.D) for n in numbers], bins, 0, dt),) if bins else ()
 
     @functools.cached_property
     def boundaries(self) -> tuple[Boundary, ...]:

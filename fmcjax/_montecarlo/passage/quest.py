@@ -24,6 +24,7 @@ _WELL_SEEN = 0.02  # The share of a climb's arrivals from which a destination ne
 _MOST_SWEEPS, _ROUGHLY = 4, 1.5
 DEEPEST_SHARE = 100.0  # How far below the commonest set a rare one is looked for.
 _TILT = 1e-6
+_SLOPE_ERROR, _SLOPE_WORK = 0.02, 3e8
 _WORST_BIAS = 0.5
 
 
@@ -105,19 +106,13 @@ class Quest(abc.ABC):
             if waiting := [each for each in self.ascents if not each.rounds]:
                 first = waiting[0] is self.ascents[0]
                 expedition.extend(waiting[0], _FIRST / expedition.tolerance**2 if first else _SIDE)
-            elif not (expedition.work_left > 0 and (self.grow() or self._sharpen())):
+            elif not (expedition.work_left > 0 and (self.grow() or self._sharpen() or self._steady_the_slopes())):
                 return
 
     def slopes(self) -> Estimates:
         """The derivative of each estimate in each parameter, with that on a first axis."""
-        fluxes: dict[Ascent, Fluxes] = {ascent: ascent.fluxes() for ascent in self.ascents}
-        every, level, columns = [f.slopes for own in fluxes.values() for f in own.values()], self.estimates(), []
-        for column in range(every[0].shape[-1] if every else 0):
-            tilt = _TILT / (max(np.abs(each[..., column]).max() for each in every) or 1)
-            tilted = {a: {k: f.log + tilt * f.slopes[..., column] for k, f in own.items()} for a, own in fluxes.items()}
-            with np.errstate(all="ignore"):
-                columns.append({name: (rows - level[name])[-1] / tilt for name, rows in self.estimate(tilted).items()})
-        return {name: np.array([column[name] for column in columns]) for name in level}
+        columns = self._slope_rows()
+        return {name: np.array([column[name][-1] for column in columns]) for name in self.estimates()}
 
     def doubts(self) -> tuple[str, ...]:
         expedition, error = self.expedition, self.error()
@@ -135,6 +130,37 @@ class Quest(abc.ABC):
                     f"about {plan.bias:.2g}. Lower dt, or leave it out."
                 )
         return tuple(dict.fromkeys(found))
+
+    def _slope_rows(self) -> list[Estimates]:
+        """For each parameter. Tilting the fluxes by their own slopes differentiates whatever follows from them."""
+        fluxes: dict[Ascent, Fluxes] = {ascent: ascent.fluxes() for ascent in self.ascents}
+        every, level, columns = [f.slopes for own in fluxes.values() for f in own.values()], self.estimates(), []
+        for column in range(every[0].shape[-1] if every else 0):
+            tilt = _TILT / (max(np.abs(each[..., column]).max() for each in every) or 1)
+            tilted = {a: {k: f.log + tilt * f.slopes[..., column] for k, f in own.items()} for a, own in fluxes.items()}
+            with np.errstate(all="ignore"):
+                columns.append({name: (rows - level[name]) / tilt for name, rows in self.estimate(tilted).items()})
+        return columns
+
+    def slope_error(self) -> float:
+        """That of the gradient of the main estimate, as a share of its length; 0 if there is none."""
+        rows = np.transpose([self.main(column) for column in self._slope_rows()])
+        with np.errstate(all="ignore"):
+            return (
+                float(np.nan_to_num(np.linalg.norm(jackknife_error(rows)) / np.linalg.norm(rows[-1])))
+                if rows.size
+                else 0.0
+            )
+
+    def _steady_the_slopes(self) -> bool:
+        """A gradient of zero would never be known to a share of itself, so this has a budget of its own."""
+        short, expedition = (self.slope_error() / _SLOPE_ERROR) ** 2, self.expedition
+        left = _SLOPE_WORK - sum(each.weight * each.work_of_a_weight for each in self.ascents)
+        if short <= 1 or left <= 0:
+            return False
+        for each in self.ascents:
+            expedition.extend(each, min(each.weight * max(short - 1, 0.5), left / each.work_of_a_weight))
+        return True
 
     def _error(self, logs: dict[Ascent, Logs]) -> float:
         """Infinite where too few replicas saw anything, and 0 for a result that is infinite in every one."""

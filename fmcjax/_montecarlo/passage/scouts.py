@@ -155,7 +155,7 @@ class Scouts:
         ignored = [each.number for each in sorted(course.ignored) if each.kind == "attractor"]
         cores = course.cores(well, ignored, FIRST_BIN, phases, self.steps.step.dt)
         return (
-            *([cores] if cores else []),
+            *cores,
             *course.ends(reach * (1 if course.home is not None else _FAR), FIRST_BIN, phases),
         )
 

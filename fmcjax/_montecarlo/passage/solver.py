@@ -49,6 +49,7 @@ Theory = Callable[[System], Sequence[Route]]
 _UNUSED = dict.fromkeys(("phi_max", "level_gap", "levels", "walkers", "effort"))
 _DEEP = 200.0  # float32 must resolve a climb of this depth, with steps of this share of the fastest time scale.
 _SHORT = 0.02
+_VAGUE = 0.1
 
 
 class Outcome(NamedTuple):
@@ -224,6 +225,10 @@ def _outcome(quest: Quest, count: int | None, dtype: np.dtype) -> Outcome:
         paths, more = traced_paths(quest.expedition, quest.last_leg(), count, dtype)
         doubts += more
     notes += tuple(note for each in quest.ascents for note in each.notes)
+    if (error := quest.slope_error()) > _VAGUE:
+        cautions += (
+            f"The gradient's standard error is {error:.0%} of its length. It may be zero; if not, lower tolerance.",
+        )
     plan = max((each.climber.plan for each in quest.ascents), key=lambda plan: plan.bias)
     if plan.bias > 2 * quest.error() > 0:
         notes += (f"dt={plan.dt:.3g} may bias the log by about {plan.bias:.2g}, which the error bars leave out.",)

@@ -13,7 +13,7 @@ from fmcjax._montecarlo.stage.arrival import Arrival, Move
 from fmcjax._montecarlo.stage.fusion import computed_once
 from fmcjax._montecarlo.stage.lanes import over_walkers
 from fmcjax._montecarlo.stage.scheme import Scheme
-from fmcjax._montecarlo.stage.walkers import SPLIT_UP_TO, State, Tick, choose, join, split
+from fmcjax._montecarlo.stage.walkers import SPLIT_UP_TO, State, Tick, choose, join, split, total
 from fmcjax._support.precision import cast, working_dtype
 
 FRAMES, WALKERS = 64, 256
@@ -70,7 +70,7 @@ def _travel(
         index = jnp.zeros_like(ended)
         for end in ends:
             index = end.overrule(index, Move(scheme, new, later, x, slack))
-        finite = jnp.isfinite(jax.tree.reduce(jnp.add, jax.tree.map(jnp.sum, new)))
+        finite = jnp.isfinite(total(new))
         return choose(ended != 0, old, choose(finite, (new, later, index), (x, tick, jnp.full_like(ended, BLOWN_UP))))
 
     def step(count: Array, walking: _Walking) -> _Walking:

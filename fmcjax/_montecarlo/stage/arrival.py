@@ -10,16 +10,18 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from fmcjax._montecarlo.stage.bins import ARRIVED, Bins
-from fmcjax._montecarlo.stage.scheme import Scheme, noisy_columns
-from fmcjax._montecarlo.stage.walkers import State, Tick, join
+from fmcjax._montecarlo.stage.scheme import Scheme, noisy_columns, product
+from fmcjax._montecarlo.stage.walkers import State, Tick, join, split, total
 from fmcjax._problem import equation
 from fmcjax._problem.grid import Grid, periods
 from fmcjax._problem.model import System
 from fmcjax._support.precision import call_user
 from fmcjax._support.types import AnyArray, Scalar, UserFunction
+
+_AT_ONCE, _WAIT = 4, 32  # Cores looked at in a step, at least; and steps until a given one is, on average at most.
 
 
 class Move(NamedTuple):
@@ -62,7 +64,11 @@ class Target:
 
 
 class Cores(NamedTuple):
-    """Balls around other attractors, each cut off by a plane that faces home, in units of the wells' widths."""
+    """Balls around other attractors, each cut off by a plane that faces home, in units of the wells' widths.
+
+    Each step looks at a few of them, chosen at random. To look at all of them at fixed intervals would cost as little,
+    but a walker that is reinjected would then forget how long it had waited, and some arrivals would be lost.
+    """
 
     origin: AnyArray  # (dim,), like the next.
     scale: AnyArray
@@ -76,10 +82,25 @@ class Cores(NamedTuple):
     bins: AnyArray  # That of the first phase.
 
     def overrule(self, index: Array, move: Move) -> Array:
-        y, t = (join(move.x) - self.origin) * self.scale, move.t
-        overlap, square = jnp.matmul(self.centres, y), y @ y - jnp.sum(jnp.matmul(self.free, y) ** 2)
-        within = (overlap >= jnp.maximum(self.plane, (self.ball + square) / 2)) & (abs(t - self.t) <= self.window)
-        first = jnp.max(jnp.where(within, self.bins, 0))
+        count = max(_AT_ONCE, len(self.bins) // _WAIT)
+        group = 0 if move.slack is None else (jnp.exp(-move.slack) * (len(self.bins) // count)).astype(jnp.int32)
+        centres, ball, plane, when, window, bins = (
+            lax.dynamic_slice_in_dim(table, group * count, count) for table in self[4:]
+        )
+        y, t = split((join(move.x) - self.origin) * self.scale), move.t
+        square = total(jax.tree.map(jnp.square, y)) - (
+            total(jax.tree.map(jnp.square, product(self.free, y))) if len(self.free) else 0
+        )
+        overlaps = product(centres, y)
+
+        def arrived(overlap: Array, k: int | slice) -> Array:
+            within = overlap >= jnp.maximum(plane[k], (ball[k] + square) / 2)
+            return jnp.where(within if move.tick is None else within & (abs(t - when[k]) <= window[k]), bins[k], 0)
+
+        if isinstance(overlaps, tuple):  # Written out, so that it fuses with the rest of the step.
+            first = functools.reduce(jnp.maximum, map(arrived, overlaps, range(count)))
+        else:
+            first = jnp.max(arrived(overlaps, slice(None)))
         return jnp.where(first > 0, first + jnp.floor(t * self.phase_rate), index)
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from fmcjax._montecarlo.stage.arrival import Move
 from fmcjax._montecarlo.stage.boundaries import Planes
 from fmcjax._montecarlo.stage.scheme import product
-from fmcjax._montecarlo.stage.walkers import choose, join, split
+from fmcjax._montecarlo.stage.walkers import choose, join, split, total
 from fmcjax._problem import equation
 from fmcjax._problem.sets import Sets
 from fmcjax._support.types import AnyArray, Scalar
@@ -81,14 +81,9 @@ class Touching(NamedTuple):
         normal, speed = jax.grad(lambda y, s: self.sets(y, s)[which], (0, 1))(x, t)
         sigma = equation.noise(scheme.system, x, t) * scheme.kick_size
         along = sigma * normal if sigma.ndim == 1 else join(product(sigma.T, split(normal)))
-        variance, gained = _total(along**2), _total(normal * (x - join(move.before))) + speed * scheme.dt
+        variance, gained = total(split(along**2)), total(split(normal * (x - join(move.before)))) + speed * scheme.dt
         further = move.slack / (jnp.sqrt(gained**2 + 2 * move.slack * variance) + abs(gained))
         direction = sigma * along if sigma.ndim == 1 else join(product(sigma, split(along)))
         x, t = choose(gained < 0, (join(move.before), t - scheme.dt), (x, t))
         furthest, bounds = x + direction * jnp.where(variance > 0, further, 0), scheme.system.bounds
         return furthest if bounds is None else jnp.clip(furthest, bounds[:, 0], bounds[:, 1]), t
-
-
-def _total(terms: Array) -> Array:
-    """Short sums are written out, so that they fuse with the rest of the step."""
-    return jax.tree.reduce(jnp.add, jax.tree.map(jnp.sum, split(terms)))

@@ -11,7 +11,7 @@ from fmcjax._montecarlo.stage.arrival import Move
 from fmcjax._montecarlo.stage.bins import Bins
 from fmcjax._montecarlo.stage.fusion import computed_once, gather
 from fmcjax._montecarlo.stage.scheme import product
-from fmcjax._montecarlo.stage.walkers import State, join
+from fmcjax._montecarlo.stage.walkers import State, join, total
 from fmcjax._support.snapshot import Snapshot
 from fmcjax._support.types import AnyArray
 
@@ -81,7 +81,7 @@ class Box(NamedTuple):
                 values[axis] -= early + (phase - whole) * (late - early)
         scaled = [(value - bins.low[axis]) * (1 / bins.width[axis]) for axis, value in enumerate(values)]
         cells = [jnp.floor(jnp.where(u > 0, jnp.minimum(u, n - 1), 0)) for u, n in zip(scaled, bins.cells, strict=True)]
-        return cells, jax.tree.reduce(jnp.add, jax.tree.map(jnp.sum, move.x))
+        return cells, total(move.x)
 
 
 def _from(origin: AnyArray, x: State) -> State:

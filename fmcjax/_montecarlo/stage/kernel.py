@@ -17,7 +17,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fmcjax._montecarlo.stage import kicks
-from fmcjax._montecarlo.stage.arrival import Move
 from fmcjax._montecarlo.stage.bins import IDLE, MOST_BINS
 from fmcjax._montecarlo.stage.fusion import computed_once, index_once
 from fmcjax._montecarlo.stage.lanes import over_walkers
@@ -90,7 +89,7 @@ def run_stage(
         draws = _Draws(jnp.arange(BLOCK, dtype=jnp.int32), steps, offsets, slack.astype(scheme.dt.dtype))
         advance = functools.partial(_advance, process, levels, refill, queue, pairs)
         in_place = isinstance(walkers.x, tuple) and not walkers.score and refill.excursions
-        trail = _with_arrivals(process, levels, _trail(advance, walkers, carry.trail, draws, in_place))
+        trail = _trail(advance, walkers, carry.trail, draws, in_place)
         last, beyond, injected = _row(trail, BLOCK - 1), _bits(trail, BEYOND), _bits(trail, INJECTED)
 
         # An injection that lands beyond the next level is a crossing too.
@@ -179,20 +178,6 @@ def _trail(
         (None, _with_row(trail, BLOCK - 1, walkers)) if in_place else (walkers, trail)
     )
     return lax.scan(next_row, start, draws)[0][1]
-
-
-def _with_arrivals(process: Process, levels: Levels, trail: Walkers) -> Walkers:
-    """The last step is counted as an arrival where it lies in a core."""
-    cores, last = process.cores, _row(trail, BLOCK - 1)
-    if cores is None:
-        return trail
-
-    def recoded(walker: Walkers) -> Array:
-        index = cores.overrule(walker.bin, Move(process.scheme, walker.x, walker.tick)).astype(jnp.int32)
-        code = index << FLAG_BITS | levels.flags(process, index, walker.x, walker.tick) | walker.code & INJECTED
-        return jnp.where((walker.code & ABSORBING == 0) & (index != walker.bin), code, walker.code)
-
-    return trail._replace(code=trail.code.at[-1].set(jax.vmap(recoded, -1)(last)))
 
 
 def _advance(

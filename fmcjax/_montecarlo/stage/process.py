@@ -23,7 +23,6 @@ class Process(NamedTuple):
     bins: Bins
     edges: Cells
     arrivals: tuple[Arrival, ...] = ()
-    cores: Arrival | None = None  # Walkers stay in these, so it is enough to look once in a block.
 
     def locate(self, x: State, tick: Tick, before: State | None = None, slack: Array | None = None) -> Array:
         """The bin of one state, as a float, reached in one step from `before`."""

@@ -58,3 +58,8 @@ def join(state: State) -> Array:
 
 def choose(condition: Flag, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def total(state: State) -> Array:
+    """The sum of one state's components. A short one is written out, so that it fuses with the rest of the step."""
+    return jax.tree.reduce(jnp.add, jax.tree.map(jnp.sum, state))
