@@ -15,6 +15,7 @@ from fmcjax._montecarlo.driver.sensitivities import sensitivity_fields
 from fmcjax._montecarlo.driver.slopes import Slopes, find_slopes
 from fmcjax._montecarlo.driver.verdict import dt_bias, reasons_to_doubt
 from fmcjax._montecarlo.planning.schemes import SCHEMES
+from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage.stitching import with_error
 from fmcjax._problem.evaluation import linearise
 from fmcjax._results.landscape import Landscape, Pieces
@@ -51,7 +52,7 @@ def landscape(rounds: Rounds, dtype: DTypeLike) -> Outcome:
         values = {"phi": value, "log_rate": np.array(log_rate + unseen)}
         arrays |= sensitivity_fields(rounds.system, settings.scored, slopes, values)
         doubts, cautions = doubts + _overflowed(slopes), cautions + _too_long_for_scores(rounds)
-        cautions += _unknown_memory(rounds)
+        cautions += unknown_memory([sampler.well for sampler in rounds.samplers])
     cautions += tuple(caution for climb in rounds.climbs for caution in climb.cautions)
     if rounds.rule.biased:
         notes += (f"reinjection={settings.reinjection!r} is approximate, and the error bars leave out its bias.",)
@@ -102,8 +103,8 @@ def _overflowed(slopes: Slopes) -> tuple[str, ...]:
     return ("Some derivatives are NaN, since the drift has no finite derivative in a parameter where walkers went.",)
 
 
-def _unknown_memory(rounds: Rounds) -> tuple[str, ...]:
-    if all(sampler.well.attractor.kind != "irregular" for sampler in rounds.samplers):
+def unknown_memory(wells: list[Well]) -> tuple[str, ...]:
+    if all(well.attractor.kind != "irregular" for well in wells):
         return ()
     return (
         "The attractor is chaotic or quasi-periodic, and may remember its past for longer than the scores do. Check "

@@ -12,6 +12,7 @@ import numpy as np
 from fmcjax._montecarlo.climbing.replicas import choose_layout
 from fmcjax._montecarlo.driver.checkpoint import identity_of
 from fmcjax._montecarlo.driver.differentiable import Request, ScoredSolver
+from fmcjax._montecarlo.driver.result import unknown_memory
 from fmcjax._montecarlo.options import checked_settings
 from fmcjax._montecarlo.passage.course import Course, Landmarks
 from fmcjax._montecarlo.passage.expedition import Expedition
@@ -225,6 +226,8 @@ def _outcome(quest: Quest, count: int | None, dtype: np.dtype) -> Outcome:
         paths, more = traced_paths(quest.expedition, quest.last_leg(), count, dtype)
         doubts += more
     notes += tuple(note for each in quest.ascents for note in each.notes)
+    if quest.expedition.settings.scored:
+        cautions += unknown_memory([each.climber.well for each in quest.ascents if each.climber.course.steady])
     if (error := quest.slope_error()) > _VAGUE:
         cautions += (
             f"The gradient's standard error is {error:.0%} of its length. It may be zero; if not, lower tolerance.",

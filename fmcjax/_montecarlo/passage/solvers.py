@@ -34,7 +34,7 @@ from fmcjax._support.precision import cast, working_dtype
 
 @dataclasses.dataclass
 class RateSolver(GuidedSolver[EscapeRate]):
-    name, estimates = "escape_rate", ("log_rate", "log_rates")
+    name, estimates, forgets_start = "escape_rate", ("log_rate", "log_rates"), True
 
     def _checked(self, request: Request, sets: Sets | None) -> list[float]:
         model, D = request["model"], request["D"]
