@@ -124,8 +124,9 @@ def random_pushes(basin: Basin, phase: float, random: np.random.Generator) -> Pu
     def all_return(amplitude: float) -> bool:
         return bool(basin.recovers(pushes.motion(np.full(BATCH, amplitude)), t).all())
 
-    # Nothing tells the scale of the action in advance.
-    high = next(itertools.dropwhile(all_return, 100.0 ** np.arange(-10, 11)), None)
+    # Nothing tells the scale of the action in advance. The weakest pushes may be lost in the rounding of the drift.
+    felt = itertools.dropwhile(lambda amplitude: not all_return(amplitude), 100.0 ** np.arange(-10, 11))
+    high = next(itertools.dropwhile(all_return, felt), None)
     if high is None:
         return None
     low = high / 100

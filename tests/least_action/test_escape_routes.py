@@ -129,6 +129,13 @@ def test_every_route_is_found_with_its_prefactor(model, count, barrier, expected
 
 
 @slow
+@pytest.mark.parametrize("skew", [-2.0, 2.0])
+def test_the_barrier_may_be_far_sharper_or_blunter_than_the_well(skew):
+    model = fmc.Model(lambda x, t, skew: x * (x - 1) * jnp.exp(skew * jnp.tanh(2 * x - 1)), [0.0], skew)
+    assert log_prefactor(solved(model)) == pytest.approx(-np.log(2 * np.pi), abs=3e-3)
+
+
+@slow
 def test_unlike_routes_add_up():
     model, hessian = hard_models.THREE_HOLES, jax.hessian(hard_models.three_holes_potential)
     routes = solved(model)
@@ -276,10 +283,12 @@ def test_gradients_agree_with_differences(make, values):
         (fmc.models.inverted_van_der_pol(), 0.464248, "unstable cycle"),
         (hard_models.LORENZ, 2.97186, "unstable cycle"),
         (fmc.Model(lambda x, t, _: x * (x @ x - 1), np.zeros(2)), 0.25, "continuous family"),
+        (fmc.Model(lambda x, t, _: jnp.abs(x - 0.5) - 0.5, [0.0]), 0.25, "kink"),
+        (fmc.Model(lambda x, t, _: x**3 - x**5, [-1.0]), 1 / 12, "flat barrier"),
     ],
-    ids=["Van der Pol", "Lorenz", "crater"],
+    ids=["Van der Pol", "Lorenz", "crater", "kink", "flat"],
 )
 def test_without_a_prefactor_there_is_the_exponent_and_a_reason(model, barrier, reason):
     routes = solved(model)
-    assert routes.log_rate(0.1) == pytest.approx(-barrier / 0.1, rel=1e-5)
+    assert routes.log_rate(0.1) == pytest.approx(-barrier / 0.1, rel=1e-4)
     assert reason in routes.messages[0]

@@ -85,6 +85,14 @@ def test_a_biaxial_spin_takes_the_lower_saddle():
 
 
 @slow
+def test_a_biaxial_spin_flips_at_langers_rate():
+    routes = fmc.escape_routes(spin(anisotropy=(0.3, 0.0, 1.0)), progress=False)
+    growth = (0.2 + np.sqrt(0.25 + 0.84)) / 2  # The curvatures are −0.7 and 0.3 at a saddle, and 0.7 and 1 at the pole.
+    assert len(routes.paths) == 2
+    assert routes.log_rate(0.01) == pytest.approx(np.log(growth / np.pi / np.sqrt(0.3)) - 35, abs=0.01)
+
+
+@slow
 def test_the_gradient_knows_that_start_sets_what_is_conserved():
     def barrier(start):
         return fmc.optimal_path(spin(start, (0.3, 0.0, 1.0))).action

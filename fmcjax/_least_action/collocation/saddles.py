@@ -17,6 +17,7 @@ from fmcjax._problem.model import System
 _RUNG, _RUNGS = 1.5, 24  # Distances along the lines are tried in this ratio ...
 _LATER_RUNGS = 3  # ... and for this long after the first has left the basin.
 _MOST_CROSSINGS = 12
+_LINEAR_RUN = 4  # Doublings over which the drift must have been linear. Closer in, its rounding may make it seem not.
 _SLIDES = 6  # Stretches of motion within the boundary, before it is taken to lead to no saddle.
 _BRACKET, _PARTED = 3e-4, 0.1  # The gap between two states that straddle it, relative to the excursion.
 
@@ -107,12 +108,17 @@ def _linear_reach(tracker: Tracker, lines: np.ndarray) -> float:
     """The distance along the lines at which the drift ceases to be linear. Nothing else tells the scale."""
     origin, inverse = tracker.origin, np.linalg.inv(tracker.jacobian)
     least = max(1e-7 * origin.norm(tracker.home) / origin.norm(lines).min(), 1e-30)
+    run, slopes = 0, lines
     for distance in least * 2.0 ** np.arange(200):
         offsets = (
             in_batches(functools.partial(_drifts, origin.smooth), 32, tracker.home + distance * lines)[0] @ inverse.T
         )
-        if not np.all(origin.norm(offsets / distance - lines) < 0.3 * origin.norm(lines)):
+        if np.all(origin.norm(offsets / distance - slopes) < 0.3 * origin.norm(slopes)):
+            run += 1
+        elif run >= _LINEAR_RUN:
             return distance
+        else:
+            run, slopes = 0, offsets / distance
     return np.inf
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from fmcjax._least_action.basin import Basin, Edge
 from fmcjax._least_action.choice import Found
 from fmcjax._least_action.collocation.routes import Route
+from fmcjax._least_action.escape.kinks import KINK, has_kink
 from fmcjax._least_action.escape.sketch import Sketch
 from fmcjax._least_action.origin import Origin
 from fmcjax._problem.evaluation import linearise
@@ -19,16 +20,17 @@ _LONGEST = 8  # Laps of the attractor, after which an unstable orbit must repeat
 
 
 def obstacle(origin: Origin, found: Found) -> str | None:
-    """Why the route can have no prefactor, if its ends show that."""
+    """Why the route can have no prefactor, if it or its ends show that."""
     if origin.is_chaotic:
         return CHAOS
     if origin.family and origin.family.is_curved:
         return FAMILY
+    if has_kink(origin, sketch := Sketch.of(found)):
+        return KINK
     if isinstance(found, Route) and found.saddle is not None:
         return FAMILY if is_neutral(origin, found.saddle.jacobian) else None
     if origin.is_too_stiff:
         return CYCLE
-    sketch = Sketch.of(found)
     h = origin.time_step(origin.fastest_rate(sketch.x, sketch.t))
     tick, laps = origin.steps(0.0, h), _LONGEST * origin.lap * (origin.is_map or origin.period is not None)
     steps, size = origin.steps(10 * origin.relaxation_time + laps, h), origin.norm(sketch.outward)

@@ -23,7 +23,7 @@ from fmcjax._least_action.escape.riccati import Passage
 from fmcjax._least_action.origin import Origin
 from fmcjax._problem.model import System
 
-CAUSTIC = "its fluctuations diverge, as they do at a caustic, on a continuous family of paths, or where b has a kink"
+CAUSTIC = "its fluctuations diverge, as they do at a caustic, on a continuous family of paths, or at a flat barrier"
 
 _LEVELS = 5
 _AGREED = 6e-3  # Between the logarithms on two levels, of which the finer errs by a third of that at most.
@@ -165,15 +165,17 @@ def _with_fine_tail(origin: Origin, found: Found) -> Curve | None:
     """The action needs no fine mesh where the momentum is small, but the prefactor needs its relative size."""
     if not isinstance(found, Route):
         return orbit.fitted(origin, found.path.t, found.path.x, found.path.p)
-    curve = found.minimum.curve
-    if found.saddle is not None:
-        curve += Curve.straight(curve.x[-1], curve.x[-1], np.full(6, 1 / found.saddle.growth))
+    curve, growth = found.minimum.curve, found.saddle.growth if found.saddle else 0.0
+    if growth:
+        curve += Curve.straight(curve.x[-1], curve.x[-1], np.full(6, 1 / growth))
     marked = np.zeros(len(curve.h), bool)
-    for _ in range(12):
+    for _ in range(20):
         if (finer := _solved(origin, curve.split(marked))) is None:
             return None
         left = _unspent(origin, curve := finer.curve)
-        marked = (left > _at_the_plane(curve, left) / 30) & (left > 50 * np.append(left[1:], 0))
+        # Across a long element the momentum falls far, or else fails to fall at all.
+        is_long = (left > 50 * np.append(left[1:], 0)) | ((left < 0.1) & (curve.h * growth > 2))
+        marked = is_long & (left > _at_the_plane(curve, left) / 30)
         if curve.degree == 1 or not marked[:-1].any():
             break
     return curve
