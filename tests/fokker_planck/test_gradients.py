@@ -84,7 +84,7 @@ def test_several_attractors_in_the_far_tails():
     np.testing.assert_allclose(rate, exact_rate, rtol=2e-3)
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+@pytest.mark.parametrize("wrap", [lambda f: f, pytest.param(jax.jit, marks=slow)], ids=["plain", "jit"])
 def test_cells_that_are_nan_do_not_poison_a_loss(wrap):
     grid = fmc.Grid([(-1.5, 1.5, 30)])
 

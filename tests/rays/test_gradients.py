@@ -37,6 +37,7 @@ def test_double_well_on_both_sides_of_its_saddle():
     assert_close(jax.jacfwd(lambda p: well(p).action)(POINT), jax.jacfwd(exact_well)(POINT, LINE.centres[0]))
 
 
+@slow
 def test_barrier_and_action_at_a_traced_state_under_jit():
     def total(p, x):
         theory = well(p)

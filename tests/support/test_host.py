@@ -68,7 +68,7 @@ def batched(f):
     return lambda power, scale: jax.vmap(f, (0, None))(power * jnp.arange(3.0), scale).sum()
 
 
-@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("inner", [lambda f: f, jax.jit, scanned, batched, jax.checkpoint])
 @pytest.mark.parametrize("outer", [lambda f: f, jax.jit], ids=["plain", "jit"])
 def test_derivatives_leave_out_cells_that_are_nan(derivative, inner, outer):
