@@ -163,17 +163,18 @@ class Origin(Scales):
         attractor = self.attractor
         if attractor.on_wall:
             raise ValueError(
-                f"The theory holds only while its paths keep off the walls, but {attractor} lies on one. Use simulate."
+                f"The theory holds only while its paths keep off the walls, but {attractor} lies on one. Use "
+                "escape_rate or simulate."
             )
         if self.is_chaotic and not self.is_map:
             raise ValueError(
                 f"The motion on {attractor} never repeats. Optimal paths of a flow need a fixed point or a periodic "
-                "orbit: use simulate, or write its Poincaré map as a Map."
+                "orbit: use escape_rate or simulate, or write its Poincaré map as a Map."
             )
         if np.isinf(self.relaxation_time):
             raise ValueError(
                 f"The attractor is degenerate: {attractor} does not attract at a linear rate, so a path never leaves "
-                "it in a finite time. Move the parameters off the bifurcation, or use simulate."
+                "it in a finite time. Move the parameters off the bifurcation, or use escape_rate."
             )
         if not attractor.spread.max() > 0:
             raise ValueError(f"noise vanishes on {attractor}, so no path leaves it. Give σ a nonzero value there.")

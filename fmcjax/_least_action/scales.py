@@ -29,7 +29,7 @@ class Scales:
         if self._left[0] < 0:
             raise OutOfWork(
                 "The search for a path was given up: the model has too many components for time scales that lie so far "
-                "apart. Eliminate the fast variables, or use simulate."
+                "apart. Eliminate the fast variables, or use escape_rate."
             )
 
     def norm(self, offset: np.ndarray) -> np.ndarray:

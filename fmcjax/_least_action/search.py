@@ -156,7 +156,7 @@ def escapes(origin: Origin, phase: float, choose: Callable[[Origin, Pushed], Pus
     if pushed and _is_resolved(origin, pushed[0][0]):
         raise ValueError(
             f"A force of action {pushed[0][0].action:.4g} takes the system out of the basin of {origin.attractor}, but "
-            "the boundary could not be followed to the least. Give an end beyond it, or use simulate for the rate."
+            "the boundary could not be followed to the least. Give an end beyond it, or use escape_rate."
         )
     raise ValueError(
         f"No way out of the basin of {origin.attractor} was found: after every force that was tried, the system "

@@ -55,6 +55,11 @@ class Attractor:
         """The states `x`, moved along the free phases to beside `self.x[0]`."""
         return x - (x - self.x[0]) @ np.linalg.pinv(self.free) @ self.free if len(self.free) else x
 
+    @property
+    def projector(self) -> np.ndarray:
+        """The matrix of `across`, for displacements."""
+        return (self.across(self.x[0] + np.eye(self.x.shape[1])) - self.x[0]).T
+
     def free_basis(self, units: np.ndarray) -> np.ndarray:
         """The free phases as orthonormal rows, with each component measured in these units."""
         return np.linalg.qr((self.free.reshape(-1, len(units)) / units).T)[0].T

@@ -12,10 +12,15 @@ from fmcjax._problem.grid import Grid, periods, separation
 from fmcjax._problem.model import System
 
 
-def at_noise(system: System, attractor: Attractor, D: float, grid: Grid | None = None) -> Attractor:
-    """Give an attractor whose linearisation does not decay the time scale and the width that the noise gives it."""
+def at_noise(
+    system: System, attractor: Attractor, D: float, grid: Grid | None = None, phases_count: bool = True
+) -> Attractor:
+    """Give an attractor whose linearisation does not decay the time scale and the width that the noise gives it.
+
+    Unless `phases_count`, as they do for a density, no time is allowed for spreading along any free phases.
+    """
     if len(attractor.free):
-        return _along_free_phases(system, attractor, D, grid)
+        return _along_free_phases(system, attractor, D, grid, phases_count)
     if np.isfinite(attractor.relaxation_time):
         return attractor
     guesses = [_between_walls(system, attractor, D)] if system.bounds is not None else []
@@ -85,12 +90,15 @@ def _from_a_cloud(system: System, attractor: Attractor, D: float) -> Attractor |
     )
 
 
-def _along_free_phases(system: System, attractor: Attractor, D: float, grid: Grid | None) -> Attractor:
+def _along_free_phases(system: System, attractor: Attractor, D: float, grid: Grid | None, count: bool) -> Attractor:
     """A phase that the grid sees must be given the time to diffuse all over it."""
     point, free, local = attractor.x[0], attractor.free, linearise(system, attractor.x[:1])
     strengths = np.diag(np.linalg.pinv(free).T @ local.diffusion[0] @ np.linalg.pinv(free)) * D
     rates = -np.linalg.eigvals(local.jacobian[0]).real
-    relaxation, seen = 1 / rates[rates > 1e-9 * rates.max()].min(), [is_seen(grid, attractor, row) for row in free]
+    relaxation, seen = (
+        1 / rates[rates > 1e-9 * rates.max()].min(),
+        [is_seen(grid, attractor, row) if count else 0.0 for row in free],
+    )
     step = 0.1 * attractor.spread.max() * np.sqrt(D)
     family = curved_family(system, point, free, step)
     if family is None and len(attractor.conserved):

@@ -5,6 +5,7 @@ import sys
 import types
 
 import jax
+import numpy as np
 import pytest
 
 import fmcjax as fmc
@@ -149,3 +150,13 @@ def test_paper_makes_its_folder_and_draws_there(monkeypatch):
     monkeypatch.setitem(sys.modules, "fmcjax._cli.paper", figures)
     assert run("paper --out new/figures") == 0
     assert drawn == [(pathlib.Path("new/figures"), True, True)]
+
+
+def test_rate_sets_the_theory_beside_the_simulation(tmp_path, capsys):
+    out, picture = tmp_path / "rate.npz", tmp_path / "rate.png"
+    assert main(["rate", "double-well", "--D", "0.05", "0.02", "--out", str(out), "--plot", str(picture)]) == 0
+    rows = np.array([line.split() for line in capsys.readouterr().out.splitlines()[1:]], float)
+    np.testing.assert_allclose(rows[:, 1], fmc.load(out).log_rate, atol=1e-3)
+    np.testing.assert_allclose(rows[:, 3], np.log(2**0.5 / (2 * np.pi)) - 0.25 / rows[:, 0], atol=0.01)
+    assert picture.stat().st_size > 0
+    assert main(["rate", "double-well", "--D", "-1"]) == 2

@@ -224,3 +224,12 @@ def test_the_gradient_is_that_of_the_quadrature():
 @slow
 def test_devices_change_nothing():
     assert escape_rate(WELL, 0.02, devices=jax.devices()).log_rate == pytest.approx(escape_rate(WELL, 0.02).log_rate)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:.*so shallow")
+def test_a_free_phase_is_left_out():
+    """The difference of two phases moves on a tilted washboard, with twice the noise."""
+    model = fmc.Model(lambda x, t, _: jnp.array([0.15, -0.15]) + jnp.sin(x[::-1] - x) / 2, [0.3, 0.0])
+    exact = log_mean_time(lambda x: -0.3 * x - np.cos(x), 0.1, -3, 0.3, 6)
+    assert_rate(escape_rate(model, 0.05), -exact)

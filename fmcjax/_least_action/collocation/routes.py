@@ -18,7 +18,7 @@ from fmcjax._least_action.origin import Origin
 _MOST_SADDLES = 6
 _BENDS = (0.3, -0.3)  # In lengths of the path.
 _SAMPLES = 16  # In each element of a path as users see it.
-NO_SADDLE = "part of the boundary of the basin leads to no saddle, and may be cheaper to reach; use simulate"
+NO_SADDLE = "part of the boundary of the basin leads to no saddle, and may be cheaper to reach; use escape_rate"
 
 
 @dataclasses.dataclass(frozen=True)

@@ -51,7 +51,7 @@ def first_guess(wells: list[Well], depth: float | None) -> Grid:
     if system.dim > len(_CELLS):
         raise ValueError(
             f"A grid can be chosen for up to {len(_CELLS)} dimensions, but the state has {system.dim}. Give a Grid, "
-            "with coordinates=... to say which few variables to bin."
+            "with coordinates=... to say which few variables to bin. For the rate alone, escape_rate needs no grid."
         )
     reach = (np.sqrt(2 * min(depth or USUAL_DEPTH, USUAL_DEPTH)) + 1) * np.sqrt(wells[0].D)
     spreads = [np.maximum(a.spread, 1e-3 * a.spread.max()) for a in attractors]

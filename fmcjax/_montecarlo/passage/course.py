@@ -47,7 +47,7 @@ class Landmarks:
 
     def at(self, number: int, D: float) -> Attractor:
         if (number, D) not in self._widened:
-            self._widened[number, D] = at_noise(self.system, self.attractors[number], D)
+            self._widened[number, D] = at_noise(self.system, self.attractors[number], D, phases_count=False)
         return self._widened[number, D]
 
 
@@ -101,7 +101,15 @@ class Course:
             )
 
         ends: list[Arrival] = [Expiry(bins("deadline")[0])] if self.until else []
-        ends.append(Far(self.well.attractor.x.mean(axis=0), reach, bins("infinity")[0]))
+        attractor = self.well.attractor
+        ends.append(
+            Far(
+                attractor.x.mean(axis=0),
+                reach,
+                bins("infinity")[0],
+                attractor.projector if len(attractor.free) else None,
+            )
+        )
         if self.roots:
             planes = Planes(np.array([root.normal for root in self.roots]), np.array([r.offset for r in self.roots]))
             ends.append(PastRoots(planes, bins("root")))

@@ -19,7 +19,7 @@ from fmcjax._montecarlo.stage.stitching import jackknife_error
 
 _HANDOVER, _PRECISE = 3.0, 0.07  # The main ascent gives the curve to so far below its end, or while it has this error.
 _WORST_ERROR, _GOOD_ERROR = 0.5, 0.4
-_MOST_ROUNDS = 4
+_MOST_WORK = 5e8  # After this, no more is spent on early arrivals.
 _ROUGH = 0.2
 
 
@@ -60,13 +60,14 @@ class Deadline(Quest):
         curve = estimates["log_probability"][-1]
         if not np.isfinite(curve[-1]):
             return False
+        spent = sum(each.steps * each.climber.plan.work for each in self._early)
         if not self._early:
             precise = jackknife_error(estimates["log_probability"]) < _PRECISE
             own = np.logical_and.accumulate((precise | (curve > curve[-1] - _HANDOVER))[::-1])
             self._handover = int(np.sum(~own))
             self._early = [Early.before(main, self._handover, float(curve[-1]))]
             self.expedition.ascents += self._early
-        elif self._reach(_GOOD_ERROR) >= REACH or len(self._early[0].rounds) >= _MOST_ROUNDS or self._ends_sooner():
+        elif self._reach(_GOOD_ERROR) >= REACH or spent > _MOST_WORK or self._ends_sooner():
             rough = not np.all(jackknife_error(estimates["log_shares"]) < _ROUGH)
             return rough and self._basin.widen(self.expedition, DEEPEST_SHARE)
         self.expedition.extend(self._early[0], max(self._early[0].weight, 1))

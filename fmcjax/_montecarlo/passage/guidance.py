@@ -8,10 +8,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from fmcjax._montecarlo.passage.scouts import Findings
+from fmcjax._montecarlo.passage.findings import Findings
 from fmcjax._montecarlo.passage.tracks import Commitments, Track, commitments, scouted_tracks
+from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.planning.work import product_work
 from fmcjax._montecarlo.stage.guides import Given, Guide, Progress, Projection
+from fmcjax._problem.model import Map
 
 _MOST_AXES = 3  # With any axis of time.
 _DEEPEST_IN_THREE = 40.0  # Beyond this depth, three axes need too many cells.
@@ -19,6 +21,7 @@ _POINTS, _MOST_POINTS, _TURN = 32, 16, 0.12  # To compare tracks; in a guide; an
 _TAME = 4.5  # The most that a route's momentum may turn in all.
 _ALIKE, _CLOSE = 0.75, 0.03
 _LEFT_OUT, _LEFT_OUT_OF_SCOUTS = 0.3, 0.02  # Of the momenta: a share times the depth, and a share.
+_STIFF = 50.0
 _NEGLIGIBLE = 12.0  # A route that costs this many D more than the cheapest.
 
 
@@ -63,7 +66,9 @@ class Guides:
             yield Guidance("given", self.advice.function, rising=True)
         whitening, course = self._whitening, self.findings.scouts.course
         most = _MOST_AXES - (course.well.system.period is not None)
-        if len(whitening) <= most - (most == 3 and self.findings.depth > _DEEPEST_IN_THREE):
+        if not _is_stiff(course.well) and len(whitening) <= most - (
+            most == 3 and self.findings.depth > _DEEPEST_IN_THREE
+        ):
             yield Guidance("whole state", Projection(self._origin, whitening), whole=True)
             return
         routes = self._routes()
@@ -107,11 +112,7 @@ class Guides:
         kept = values > 1e-7 * values.max()
         rows = (vectors[:, kept] / np.sqrt(values[kept])).T
         rows = (vectors @ rows if kept.all() else rows) / sizes
-        return (
-            rows @ (attractor.across(attractor.x[0] + np.eye(len(sizes))) - attractor.x[0]).T
-            if len(attractor.free)
-            else rows
-        )
+        return rows @ attractor.projector if len(attractor.free) else rows
 
     def _routes(self) -> list[Track]:
         routes, scouts = self.advice.routes(), self.findings.scouts
@@ -192,3 +193,11 @@ class Guides:
         whole = max(np.abs(gained).max(), 1e-300)
         offsets = [-np.sum(centres**2, axis=1) / (2 * spacing**2), (values - np.sum(normals * centres, axis=1)) / whole]
         return np.array([centres / spacing**2, normals / whole]), np.array(offsets)
+
+
+def _is_stiff(well: Well) -> bool:
+    """Cells on a variable that only follows the others would set the step, and tell nothing."""
+    decays = np.abs(np.linalg.eigvals(np.nan_to_num(well.samples[1].jacobian[0])).real)
+    return (
+        not isinstance(well.system, Map) and len(decays) > 1 and decays.max() * well.attractor.relaxation_time > _STIFF
+    )

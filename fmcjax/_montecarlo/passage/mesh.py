@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fmcjax._montecarlo.passage.findings import Findings
 from fmcjax._montecarlo.passage.guidance import Guidance
-from fmcjax._montecarlo.passage.scouts import Findings, Scouts
+from fmcjax._montecarlo.passage.scouts import Scouts
 from fmcjax._montecarlo.passage.timing import Timing
 from fmcjax._montecarlo.passage.trips import Trips
 from fmcjax._montecarlo.stage.guides import MOST_PHASES, Box, Guide, Projection
@@ -20,7 +21,7 @@ from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import System
 
 _STATES, _BATCH = 2**14, 512
-_MARGIN = 0.25
+_FRINGE, _SCOUTED, _MARGIN = 2e-4, 5.0, 1.35
 _FIRST_CELLS, _MOST_CELLS = 60_000, 230_000
 _MOST_EQUAL_PHASES = 768  # The rest are for cells that grow from t = 0.
 
@@ -53,13 +54,11 @@ class Mesh:
         sigma = np.nanstd(near, axis=0)
         sigma = np.where((linear > 0) & (well.attractor.kind != "point"), np.fmin(sigma, linear), sigma)
         ends = findings.escapes.rows(np.flatnonzero(hot.arrived(findings.escapes)))
-        values = [near, seen(hot, findings.calm, _STATES)[0]]
-        if len(ends.x):
-            t = hot.steps.time(ends.tick[:, -1])
-            values.append(measure(guide, ends.x[:, -1], t)[0] - _on_path(path, t))
-        low, high = np.nanmin(np.concatenate(values), axis=0), np.nanmax(np.concatenate(values), axis=0)
-        margin = _MARGIN * np.where(high > low, high - low, 1) / 2
-        low, high = low - margin, high + 2 * margin * guidance.rising + margin * (not guidance.rising)
+        centre, far = np.nanmedian(near, axis=0), np.concatenate([near, seen(hot, findings.calm, _STATES)[0]])
+        low, high = np.nanquantile(far, [_FRINGE, 1 - _FRINGE], axis=0) - centre
+        # The scouts that stayed went about as deep as the barrier. The climb may have to go further.
+        further = _MARGIN * np.clip(math.sqrt(depth * well.D / (_SCOUTED * hot.well.D)), 1, 3)
+        low, high = centre + further * low, centre + np.where(high > low, further * high, 1)
         if guidance.rising:
             low[0] = np.nanquantile(near[:, 0], 0.05)
         # A well is seldom more than half as steep as the parabola at its bottom would be at the same depth.
@@ -95,12 +94,12 @@ class Mesh:
         )
 
     def refined(self, factors: np.ndarray, most: int = _MOST_CELLS) -> "Mesh":
-        """With so many times the cells along each axis, as far as memory allows. The longest axes give way first."""
+        """With so many times the cells along each axis, or as nearly in proportion as memory allows."""
         wanted, axes = np.ceil(self.cells * factors), len(self.low)
         wanted[axes:] = wanted[axes:].clip(max=_MOST_EQUAL_PHASES)
         fixed = (np.arange(len(wanted)) == 1) & bool(self.guidance.routes)
-        for cap in np.geomspace(2**14, 8, 128).astype(int):
-            cells = np.where(fixed, self.cells, np.minimum(wanted, cap)).astype(int)
+        for share in np.geomspace(1, 1e-3, 128):
+            cells = np.where(fixed, self.cells, np.maximum(share * wanted, np.minimum(wanted, 16))).astype(int)
             mesh = dataclasses.replace(self, cells=cells)
             if np.prod(cells[:axes] + 2) * (mesh.phases or 1) <= most:
                 break

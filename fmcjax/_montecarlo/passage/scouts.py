@@ -1,9 +1,5 @@
-"""Scouts: unguided walkers, in noise that is raised until a few of them get out.
+"""Scouts: unguided walkers at one D, and what becomes of them without noise."""
 
-They show where the ways out lead and which states they pass, with no guide and no theory that could miss one.
-"""
-
-import contextlib
 import dataclasses
 import functools
 import itertools
@@ -16,23 +12,17 @@ import numpy as np
 from fmcjax._montecarlo.passage.course import INFINITY, Course, Destination
 from fmcjax._montecarlo.passage.stepper import Stepper, Steps, terrain_along
 from fmcjax._montecarlo.passage.trips import BLOWN_UP, FRAMES, WALKERS, Trips, travel
-from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage.arrival import Arrival
 from fmcjax._montecarlo.stage.scheme import Scheme
-from fmcjax._noiseless.basins import other_attractors
-from fmcjax._noiseless.degenerate import at_noise
 from fmcjax._noiseless.settling import are_at, at_phase_zero
 
 LASTING = 20.0  # A trip, in relaxation times.
-_DEPTH = 4.5  # The barrier over D at which the share that gets out is between the next two.
-_FEW, _MANY = 0.015, 0.12
-_HEATING, _HOTTEST = 3.0, 3.0**8
-_BATCHES, _MOST_TRIALS = 4, 6
+DEPTH = 4.5  # The barrier over D at which a few percent get out in a trip.
 _COLD = 1e-8  # The share of D that stands for no noise. A root's step needs some.
 _HOME, _GONE, _FAR = 0.5, 20.0, 1e4  # In widths of the well.
 _MOST_STRIDE = 2**11
-FIRST_BIN = 1
+_FIRST_BIN = 1
 
 
 class Fates(NamedTuple):
@@ -59,8 +49,8 @@ class Scouts:
         attractor = course.well.attractor if course.home is None else course.landmarks.at(course.home, D)
         well = course.well if D == course.well.D else course.well.heated(attractor, D)
         x, t = seen[0].sample(seen[1], 128) if seen else (well.scattered(1)[::16], attractor.t[::16])
-        terrain = terrain_along(well, _DEPTH, x, t, _DEPTH / attractor.relaxation_time)
-        edges = timing.edges(FRAMES, None, _DEPTH) if timing else None
+        terrain = terrain_along(well, DEPTH, x, t, DEPTH / attractor.relaxation_time)
+        edges = timing.edges(FRAMES, None, DEPTH) if timing else None
         compiled = seen[0].steps.step.stepping.name if seen else None
         return cls(course, well, stepper.steps(well, terrain, 1, edges, compiled), keys)
 
@@ -88,12 +78,12 @@ class Scouts:
         duration = max(relaxations * self.well.attractor.relaxation_time, 2 * (self.well.system.period or 0))
         return min(math.ceil(duration / (FRAMES * self.steps.step.dt)), _MOST_STRIDE)
 
-    def set_out(self, batches: int, relaxations: float = LASTING) -> Trips:
+    def set_out(self, batches: int) -> Trips:
         course, parts = self.course, []
         rows = np.arange(WALKERS) * len(course.x) // WALKERS
         tick = course.t[rows] % (self.well.system.period or math.inf) / self.steps.step.dt
         for key in itertools.islice(self.keys, batches):
-            parts.append(travel(self.scheme, self._ends, course.x[rows], tick, self.stride(relaxations), key))
+            parts.append(travel(self.scheme, self._ends, course.x[rows], tick, self.stride(LASTING), key))
         return Trips.joined(parts)
 
     def cooled(self, x: np.ndarray, tick: np.ndarray, relaxations: float) -> Trips:
@@ -105,8 +95,7 @@ class Scouts:
         return are_at(self.well.system, self.well.attractor, _HOME * self.well.width, x, t) & (trips.ended[:, -1] == 0)
 
     def ended_at(self, trips: Trips, destinations: list[Destination]) -> np.ndarray:
-        phases = FRAMES if self.steps.edges is None else len(self.steps.edges) - 1
-        bins = [place for each in destinations for place in self.course.bins(each, FIRST_BIN, phases)]
+        bins = [place for each in destinations for place in self.course.bins(each, *self._layout)]
         return np.isin(trips.ended[:, -1], bins + [BLOWN_UP] * (INFINITY in destinations))
 
     def arrived(self, trips: Trips) -> np.ndarray:
@@ -121,10 +110,8 @@ class Scouts:
             return Fates(left, runaway, trips.x[:0, 0])
         last, everyone = np.sum(trips.ended == 0, axis=1) - 1, np.arange(len(left))
         x, tick = trips.x[everyone, last], trips.tick[everyone, last]
-        undecided, lost = (
-            np.flatnonzero((last == FRAMES) | self.ended_at(trips, [INFINITY])),
-            self.ended_at(trips, [INFINITY]),
-        )
+        lost = self.ended_at(trips, [INFINITY])
+        undecided = np.flatnonzero((last == FRAMES) | lost)
         rows = undecided[np.argsort(-np.where(lost, np.inf, self._distance(x, tick))[undecided])[:WALKERS]]
         x, tick, growing = x[rows], tick[rows], np.zeros(0, bool)
         for leg in range(5):
@@ -150,14 +137,15 @@ class Scouts:
 
     @functools.cached_property
     def _ends(self) -> tuple[Arrival, ...]:
-        course, well, phases = self.course, self.well, FRAMES if self.steps.edges is None else len(self.steps.edges) - 1
+        course, well = self.course, self.well
         reach = _FAR * np.where(well.width > 0, well.width + np.ptp(well.attractor.x, axis=0), np.inf)
+        reach *= _FAR if course.home is None else 1  # The width at the start says little of where a drift leads.
         ignored = [each.number for each in sorted(course.ignored) if each.kind == "attractor"]
-        cores = course.cores(well, ignored, FIRST_BIN, phases, self.steps.step.dt)
-        return (
-            *cores,
-            *course.ends(reach * (1 if course.home is not None else _FAR), FIRST_BIN, phases),
-        )
+        return *course.cores(well, ignored, *self._layout, self.steps.step.dt), *course.ends(reach, *self._layout)
+
+    @property
+    def _layout(self) -> tuple[int, int]:
+        return _FIRST_BIN, 1 if self.steps.edges is None else len(self.steps.edges) - 1
 
     def _distance(self, x: np.ndarray, tick: np.ndarray) -> np.ndarray:
         """From the nearest of a few states of the attractor that have about the same phase."""
@@ -169,88 +157,3 @@ class Scouts:
 
     def _at_phase_zero(self, x: np.ndarray, tick: np.ndarray) -> np.ndarray:
         return at_phase_zero(self.well.system, x, self.steps.time(tick), self.well.attractor.fastest_rate)
-
-
-class Findings(NamedTuple):
-    scouts: Scouts  # Those that got out.
-    cold: tuple[Scouts, Trips]  # At the course's own D.
-    calm: Trips  # Of the scouts that stayed ...
-    escapes: Trips  # ... and of those that left.
-    share: float
-    runaway: bool
-    reached: dict[Destination, float]  # The share of the escapes that came to rest on each attractor.
-
-    @property
-    def common(self) -> bool:
-        """Whether plain walkers get out often enough at the course's own D."""
-        return self.scouts.well.D == self.cold[0].well.D
-
-    @property
-    def depth(self) -> float:
-        """A rough barrier over the course's own D."""
-        return _depth(self.share) * self.scouts.well.D / self.cold[0].well.D
-
-
-def scout(stepper: Stepper, stream: tuple[int, ...], wanted: int, deepest: float) -> Findings | None:
-    """About so many escapes as `wanted`, with the attractors that they lead to added to the landmarks.
-
-    It is `None` if no noise gives any, or only one that shows a barrier of more than `deepest` times D.
-    """
-    course, keys = stepper.course, scouts_keys(stepper.settings, stream)
-    stepper, D = stepper.for_scouts(), course.well.D
-    scouts, trips = cold = Scouts.sent(stepper, D, keys, None, 2)
-    fates, too_cold = scouts.fates(trips), 0.0
-    for _ in range(16):
-        share, heat = fates.left.mean(), scouts.well.D
-        if share >= _FEW and (share <= _MANY or heat <= max(D, 1.1 * too_cold)):
-            break
-        too_cold = heat if share < _FEW else too_cold
-        if too_cold >= min(_HOTTEST, deepest / _DEPTH) * D:
-            if share == 0:
-                return None
-            break
-        hotter = heat * (np.clip(_depth(share) / _DEPTH, 0.4, _HEATING) if share else _HEATING)
-        hotter = max(hotter, 1.25 * heat) if share < _FEW else max(hotter, math.sqrt(heat * too_cold))
-        scouts, trips = Scouts.sent(stepper, float(hotter), keys, (scouts, trips), _BATCHES if share else 2)
-        fates = scouts.fates(trips)
-    parts = [(trips, fates)]
-    while sum(fates.left.sum() for _, fates in parts) < wanted and len(parts) < _MOST_TRIALS:
-        trips = scouts.set_out(_BATCHES)
-        parts.append((trips, scouts.fates(trips)))
-    trips, fates = (
-        Trips.joined([trips for trips, _ in parts]),
-        Fates(*map(np.concatenate, zip(*(f for _, f in parts), strict=True))),
-    )
-    if len(fates.x):
-        add_landmarks(course, scouts.well, fates.x)
-    stayed = ~fates.left & ~fates.runaway & ~scouts.ended_at(trips, [INFINITY])
-    calm = trips.rows(np.flatnonzero(stayed if stayed.sum() >= 16 else ~fates.runaway | fates.runaway.all())[:1024])
-    escapes = trips.rows(np.flatnonzero(fates.left)[:WALKERS])
-    if not fates.left.any():
-        return None
-    reached = {}
-    for number in course.others if len(fates.x) else ():
-        there = are_at(
-            course.well.system, course.landmarks.attractors[number], scouts.well.width, fates.x, np.zeros(len(fates.x))
-        )
-        reached[Destination("attractor", number)] = there.sum() / fates.left.sum()
-    return Findings(scouts, cold, calm, escapes, fates.left.mean(), bool(fates.runaway.any()), reached)
-
-
-def add_landmarks(course: Course, well: Well, x: np.ndarray) -> None:
-    """The attractors to which the states `x` flow from phase zero."""
-    landmarks = course.landmarks
-    known = [well.attractor, *(landmarks.at(n, well.D) for n in course.others)]
-    for found in other_attractors(well.system, None, known, x):
-        with contextlib.suppress(ValueError):  # A flat floor holds no walker.
-            at_noise(well.system, found, course.well.D)
-            landmarks.number(found)
-
-
-def scouts_keys(settings: Settings, stream: tuple[int, ...]) -> Iterator[np.ndarray]:
-    return (settings.keys((*stream, count), 1)[0] for count in itertools.count())
-
-
-def _depth(share: float) -> float:
-    """The barrier over D at which about this share of walkers gets out in a trip."""
-    return max(1.5 - math.log(share), 1.0)

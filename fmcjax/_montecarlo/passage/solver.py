@@ -148,8 +148,7 @@ class GuidedSolver(ScoredSolver[Result]):
 
         dtype = working_dtype()
         in_float64 = dtype == np.float64 or not all(_float32_suffices(course, settings) for course in courses)
-        device, notes = home_device(devices, WALKERS * REPLICAS * min(model.dim, 8), in_float64)
-        notes = tuple(note.partition(" To use it")[0] + " To use it, give devices=jax.devices()." for note in notes)
+        device, notes = home_device(devices, WALKERS * REPLICAS * min(model.dim, 8), in_float64, more_walkers=False)
         notes += ("float32 cannot resolve this model, so the walkers moved in float64.",) * (
             in_float64 and dtype != np.float64
         )

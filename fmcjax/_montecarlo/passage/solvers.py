@@ -21,6 +21,7 @@ from fmcjax._montecarlo.passage.starts import (
     from_basin,
     from_start,
     mean_time,
+    sees_a_free_phase,
     start_of,
 )
 from fmcjax._noiseless.attractor import find_attractor
@@ -56,6 +57,10 @@ class RateSolver(GuidedSolver[EscapeRate]):
             raise ValueError(
                 f"to is already zero or more on {course.well.attractor}. Give a set away from it, or use first_passage "
                 "for the time from start."
+            )
+        if sets is not None and sees_a_free_phase(sets, course.well.attractor):
+            raise ValueError(
+                "to depends on a phase along which the state moves freely, so there is no rate. Use first_passage."
             )
         return course
 

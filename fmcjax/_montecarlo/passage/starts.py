@@ -9,10 +9,11 @@ import numpy as np
 from fmcjax._montecarlo.passage.course import Course, Landmarks
 from fmcjax._montecarlo.passage.deadline import Horizon
 from fmcjax._montecarlo.passage.expedition import Expedition
+from fmcjax._montecarlo.passage.findings import add_landmarks, scouts_keys
 from fmcjax._montecarlo.passage.guidance import Advice
 from fmcjax._montecarlo.passage.network import Network
 from fmcjax._montecarlo.passage.quest import Basin, Quest
-from fmcjax._montecarlo.passage.scouts import LASTING, Scouts, add_landmarks, scouts_keys
+from fmcjax._montecarlo.passage.scouts import LASTING, Scouts
 from fmcjax._montecarlo.passage.trips import FRAMES, Trips
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage.exponential import doubled, exact_step
@@ -99,12 +100,22 @@ def _home(landmarks: Landmarks, sets: Sets, D: float) -> int | None:
     """The attractor of the start, if there is one outside the sets."""
     try:
         attractor = find_attractor(landmarks.system, start_of(landmarks.system))
-        if np.any(sets.values(attractor.x, attractor.t) >= 0):
+        if np.any(sets.values(attractor.x, attractor.t) >= 0) or sees_a_free_phase(sets, attractor):
             return None
-        at_noise(landmarks.system, attractor, D)
+        at_noise(landmarks.system, attractor, D, phases_count=False)
     except ValueError:
         return None
     return landmarks.number(attractor)
+
+
+def sees_a_free_phase(sets: Sets, attractor: Attractor) -> bool:
+    """Nothing holds a walker along one, so it would drift to such a set with no barrier to climb."""
+    if len(attractor.free) == 0:
+        return False
+    gradients = np.nan_to_num(
+        sets.gradients(attractor.x[:1] + 0.1 * attractor.spread * np.arange(len(attractor.spread)), 0.0)[0]
+    )
+    return bool(np.any(np.abs(gradients @ attractor.free.T) > 1e-3 * np.abs(gradients) @ np.abs(attractor.free.T)))
 
 
 def _tried(expedition: Expedition, course: Course) -> tuple[Scouts, Trips]:

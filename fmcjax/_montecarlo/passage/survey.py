@@ -72,7 +72,7 @@ def survey(
             continue
         weights = shares(climber, explored.history)
         jumps, terrain = _seen(climber, explored, weights, further)
-        finer = mesh.refined(np.where(jumps > _STEEP, jumps / _JUMP, 1))
+        finer = mesh.refined(np.maximum(jumps / _JUMP, 0.6)) if np.any(jumps > _STEEP) else mesh
         too_long = terrain.gain_rate * climber.plan.dt > _TOO_FAST and climber.settings.dt is None
         too_long &= climber.process.scheme.continuous
         if attempt < _ATTEMPTS - 1 and (too_long or np.any(finer.cells > 1.3 * mesh.cells)):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fmcjax._montecarlo.passage.scouts import Findings
+from fmcjax._montecarlo.passage.findings import Findings
 
 _KICKS_ACROSS = 5.0
 _PROBES, _REACH = 16, 6.0  # Arrivals, and the scouts' kicks to either side of each.

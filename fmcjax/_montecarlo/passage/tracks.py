@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fmcjax._montecarlo.passage.course import Destination
-from fmcjax._montecarlo.passage.scouts import LASTING, Findings, Scouts
+from fmcjax._montecarlo.passage.findings import Findings
+from fmcjax._montecarlo.passage.scouts import LASTING, Scouts
 from fmcjax._montecarlo.passage.trips import FRAMES, Trips, pulled_back
 
 _HALVINGS = 15

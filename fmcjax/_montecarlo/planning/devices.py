@@ -25,11 +25,14 @@ def present_device() -> jax.Device:
 
 
 def home_device(
-    devices: Sequence[jax.Device] | None, numbers: int, in_float64: bool
+    devices: Sequence[jax.Device] | None, numbers: int, in_float64: bool, more_walkers: bool = True
 ) -> tuple[jax.Device, tuple[str, ...]]:
-    """Where the survey and the stitching run, for walkers that hold so many numbers in all, and any note on that."""
+    """Where the survey and the stitching run, for walkers that hold so many numbers in all, and any note on that.
+
+    `more_walkers` says whether the user can ask for them.
+    """
     local = [device for device in devices or () if device.process_index == jax.process_index()]
-    device, notes = (local[0], ()) if local else _default_device(numbers)
+    device, notes = (local[0], ()) if local else _default_device(numbers, more_walkers)
     if in_float64 and device.platform == "tpu":
         raise ValueError(
             "This run needs float64, since jax_enable_x64 is on or float32 cannot resolve the model, and a TPU has "
@@ -38,7 +41,7 @@ def home_device(
     return device, notes
 
 
-def _default_device(numbers: int) -> tuple[jax.Device, tuple[str, ...]]:
+def _default_device(numbers: int, more_walkers: bool) -> tuple[jax.Device, tuple[str, ...]]:
     usual = present_device()
     if usual.platform == "cpu" or (usual.platform != "tpu" and numbers >= _ENOUGH_FOR_A_GPU):
         return usual, ()
@@ -47,5 +50,9 @@ def _default_device(numbers: int) -> tuple[jax.Device, tuple[str, ...]]:
     except RuntimeError:  # JAX_PLATFORMS left it out.
         return usual, ()
     reason = "A TPU fills a histogram slowly" if usual.platform == "tpu" else "So few walkers cannot keep a GPU busy"
-    remedy = "devices=jax.devices()" if usual.platform == "tpu" else "more walkers, such as walkers=2**17"
+    remedy = (
+        "devices=jax.devices()"
+        if usual.platform == "tpu" or not more_walkers
+        else "more walkers, such as walkers=2**17"
+    )
     return host, (f"{reason}, so they moved on the CPU, which is probably faster. To use it, give {remedy}.",)

@@ -9,7 +9,7 @@ from jax import Array
 from fmcjax._montecarlo.stage.arrival import Move
 from fmcjax._montecarlo.stage.boundaries import Planes
 from fmcjax._montecarlo.stage.scheme import product
-from fmcjax._montecarlo.stage.walkers import choose, join, split, total
+from fmcjax._montecarlo.stage.walkers import choose, join, offset, split, total
 from fmcjax._problem import equation
 from fmcjax._problem.sets import Sets
 from fmcjax._support.types import AnyArray, Scalar
@@ -30,13 +30,12 @@ class Far(NamedTuple):
     origin: AnyArray
     reach: AnyArray
     bin: Scalar
+    across: AnyArray | None = None  # Takes out any free phases.
 
     def overrule(self, index: Array, move: Move) -> Array:
-        pairs = zip(*(split(jnp.asarray(each)) for each in (self.origin, self.reach)), strict=True)
-        if isinstance(move.x, tuple):
-            beyond = sum(abs(x - origin) > reach for x, (origin, reach) in zip(move.x, pairs, strict=True)) > 0
-        else:
-            beyond = jnp.max(abs(move.x - self.origin) - self.reach) > 0
+        away = offset(move.x, self.origin)
+        away = away if self.across is None else product(self.across, away)
+        beyond = total(jax.tree.map(lambda y, reach: abs(y) > reach, away, split(jnp.asarray(self.reach)))) > 0
         return jnp.where(beyond, self.bin, index)
 
 

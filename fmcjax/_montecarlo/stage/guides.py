@@ -11,7 +11,7 @@ from fmcjax._montecarlo.stage.arrival import Move
 from fmcjax._montecarlo.stage.bins import Bins
 from fmcjax._montecarlo.stage.fusion import computed_once, gather
 from fmcjax._montecarlo.stage.scheme import product
-from fmcjax._montecarlo.stage.walkers import State, join, total
+from fmcjax._montecarlo.stage.walkers import State, join, offset, total
 from fmcjax._support.snapshot import Snapshot
 from fmcjax._support.types import AnyArray
 
@@ -29,7 +29,7 @@ class Projection(NamedTuple):
     rows: AnyArray  # (axes, dim)
 
     def __call__(self, x: State, t: Array) -> list[Array]:
-        return list(product(self.rows, _from(self.origin, x)))
+        return list(product(self.rows, offset(x, self.origin)))
 
 
 class Progress(NamedTuple):
@@ -44,7 +44,7 @@ class Progress(NamedTuple):
 
     def __call__(self, x: State, t: Array) -> list[Array]:
         rows = jnp.reshape(self.rows, (-1, len(self.origin)))
-        values = jnp.matmul(rows, join(_from(self.origin, x))).reshape(self.offsets.shape) + self.offsets
+        values = jnp.matmul(rows, join(offset(x, self.origin))).reshape(self.offsets.shape) + self.offsets
         nearness, planes = values[0], values[1]
         weights = jnp.exp(nearness - nearness.max(axis=0))
         progress = computed_once(jnp.sum(weights * planes, axis=0) / jnp.sum(weights, axis=0))
@@ -82,7 +82,3 @@ class Box(NamedTuple):
         scaled = [(value - bins.low[axis]) * (1 / bins.width[axis]) for axis, value in enumerate(values)]
         cells = [jnp.floor(jnp.where(u > 0, jnp.minimum(u, n - 1), 0)) for u, n in zip(scaled, bins.cells, strict=True)]
         return cells, total(move.x)
-
-
-def _from(origin: AnyArray, x: State) -> State:
-    return tuple(part - origin[i] for i, part in enumerate(x)) if isinstance(x, tuple) else x - origin

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from fmcjax._montecarlo.stage.fusion import gather
-from fmcjax._support.types import Flag, Tree
+from fmcjax._support.types import AnyArray, Flag, Tree
 
 # Up to this dimension each component is its own array over walkers, which XLA compiles to much faster loops.
 SPLIT_UP_TO = 6
@@ -63,3 +63,7 @@ def choose(condition: Flag, chosen: Tree, other: Tree) -> Tree:
 def total(state: State) -> Array:
     """The sum of one state's components. A short one is written out, so that it fuses with the rest of the step."""
     return jax.tree.reduce(jnp.add, jax.tree.map(jnp.sum, state))
+
+
+def offset(state: State, origin: AnyArray) -> State:
+    return jax.tree.map(jnp.subtract, state, split(jnp.asarray(origin)))
