@@ -164,7 +164,7 @@ class Origin(Scales):
         if attractor.on_wall:
             raise ValueError(
                 f"The theory holds only while its paths keep off the walls, but {attractor} lies on one. Use "
-                "escape_rate or simulate."
+                "simulate or escape_rate."
             )
         if self.is_chaotic and not self.is_map:
             raise ValueError(
