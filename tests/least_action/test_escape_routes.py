@@ -100,11 +100,10 @@ def test_maier_stein_splits_in_two_at_a_caustic():
 def test_under_jit_the_rate_still_sums_every_route():
     plain, routes = solved(maier_stein()), jax.jit(lambda beta: fmc.escape_routes(maier_stein(beta)))(10.0)
     assert (len(routes.paths), routes.paths[0].x.shape, routes.messages) == (1, (2048, 2), ())
-    assert routes.log_rate(0.01) == pytest.approx(plain.log_rate(0.01))
+    assert routes.log_rate(0.01) == pytest.approx(float(plain.log_rate(0.01)))
     slope = jax.jit(jax.grad(lambda beta: fmc.escape_routes(maier_stein(beta)).log_rate(0.05)))(10.0)
-    assert slope == pytest.approx(
-        (solved(maier_stein(10.1)).log_rate(0.05) - solved(maier_stein(9.9)).log_rate(0.05)) / 0.2, rel=3e-3
-    )
+    low, high = (float(solved(maier_stein(beta)).log_rate(0.05)) for beta in (9.9, 10.1))
+    assert float(slope) == pytest.approx((high - low) / 0.2, rel=3e-3)
 
 
 @slow
