@@ -10,6 +10,7 @@ from fmcjax._least_action import scheme
 from fmcjax._least_action.choice import best_path
 from fmcjax._least_action.request import Request, described, prepared
 from fmcjax._least_action.sensitivity import gradient
+from fmcjax._least_action.smoothness import check_along
 from fmcjax._problem.closures import without_closures
 from fmcjax._problem.model import Map, System
 from fmcjax._results.optimal_path import OptimalPath
@@ -62,6 +63,8 @@ class _Search(PathSolver[Request]):
             path = described(origin, found, t_end)
             for message in path.messages:
                 warn(message)
+            if varied and not self.is_map and np.isfinite(path.action):
+                check_along(self.name, request.system, varied, [path], repeats=True)
             jacobian = Jacobian(varied, {"action": gradient(request, origin, found)}) if varied else None
         return on_device(path), jacobian
 

@@ -68,6 +68,7 @@ def test_a_guess_that_leads_nowhere_is_named_and_changes_nothing():
     assert (len(routes.paths), routes.log_rate(0.01)) == (1, pytest.approx(KRAMERS - 25, abs=1e-3))
 
 
+@pytest.mark.slow
 def test_the_rate_has_a_gradient_under_every_transformation():
     def log_rate(tilt):
         return fmc.escape_routes(double_well(tilt)).log_rate(0.1)

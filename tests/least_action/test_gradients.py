@@ -205,3 +205,12 @@ def test_solves_that_occupy_every_worker_thread_do_not_deadlock(cores):
     command = [sys.executable, "-c", CROWDED.format(cores=cores)]
     output = subprocess.run(command, capture_output=True, text=True, timeout=600, check=True).stdout
     assert float(output) == pytest.approx(40, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_parameter_that_only_moves_a_jump_is_refused():
+    def drift(x, t, duty):
+        return x - x**3 + jnp.where(t % 4 < 4 * duty, 0.1, -0.1)
+
+    with pytest.raises(TypeError, match="moves a jump"):
+        jax.grad(lambda duty: fmc.optimal_path(fmc.Model(drift, [-1.0], duty, period=4.0), [-0.6]).action)(0.5)

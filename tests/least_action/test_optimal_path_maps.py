@@ -75,6 +75,7 @@ def least_action_out_of_henon(a, cells=500, choices=41):
     ("a", "start"),
     [(1.3, 0.1), *(pytest.param(*case, marks=slow) for case in [(1.3, 0.0), (1.24, 0.0), (1.06, 0.0)])],
 )
+@pytest.mark.slow
 def test_escape_through_chaos_takes_the_best_itinerary(a, start):
     """At 1.3 and 1.24 the attractor is an orbit of period 7, surrounded by transient chaos."""
     path = fmc.optimal_path(fmc.Map(henon, [start, start], a, noise=[1.0, 0.0]))

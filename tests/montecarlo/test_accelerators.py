@@ -49,7 +49,8 @@ def lowered(sampler, platform, monkeypatch):
     with pytest.raises(StopIteration):
         sampler.rise(sampler.begin(0, 1e5), 2.0, 1e5)
     x, t = sampler.well.attractor.x.astype(np.float32), np.zeros(1024, np.float32)
-    traced = jax.jit(steps.run_replica).trace(*tasks[0]), steps._first_replica.trace(sampler.process, x, t, 8, 8, False)
+    first = steps._first_replica.trace(sampler.process, x, t, 0.5, 8, 8, False)
+    traced = jax.jit(steps.run_replica).trace(*tasks[0]), first
     return [program.lower(lowering_platforms=(platform,)).as_text() for program in traced]
 
 

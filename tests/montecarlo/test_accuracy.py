@@ -56,12 +56,14 @@ def test_the_paper_s_systems_with_default_settings(name, steps):
 @pytest.mark.parametrize(
     "name", ["rotating", *(pytest.param(n, marks=pytest.mark.slow) for n in ("limit_cycle", "inertial"))]
 )
+@pytest.mark.slow
 def test_models_with_an_exact_density(name):
     (model, phi), (D, grid) = known.EXACT[name], EXACT_GRIDS[name]
     result = simulate(model, grid, D, phi_max=30 * D)
     assert_matches(result, known.cell_average(lambda x, y: -phi(x, y) / D, grid), 30)
 
 
+@pytest.mark.slow
 def test_error_bars_cover_the_truth_as_often_as_they_claim():
     runs = [simulate(WELL, WELL_GRID, 0.02, seed, effort=1e6) for seed in range(24)]
     errors, bars = np.concatenate([residuals(run, well_density(0.02), 15, X < 0.44) for run in runs], axis=1)
@@ -79,6 +81,7 @@ def test_error_bars_are_honest_with_default_settings(name):
     assert 0.90 <= np.mean(np.abs(errors) < 2 * bars) <= 0.99
 
 
+@pytest.mark.slow
 def test_the_check_of_the_time_step_finds_a_long_one():
     options = {"phi_max": 0.4, "tolerance": 0.02}
     grid = fmc.Grid([(-1.9, 0.5, 120)])
@@ -88,6 +91,7 @@ def test_the_check_of_the_time_step_finds_a_long_one():
     assert long.settings["dt_bias"] == pytest.approx(4 * half.settings["dt_bias"], rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_tolerance_is_met_or_its_budget_reported():
     result = simulate(WELL, WELL_GRID, 0.02, tolerance=0.012)
     assert 0.008 < rms(result.log_density_stderr) <= 0.012
@@ -119,6 +123,7 @@ def test_an_edge_on_the_barrier_doubles_the_rate():
     assert abs(result.log_rate - np.log(2 / ESCAPE_TIMES[0.02])) < 3 * result.log_rate_stderr < 0.07
 
 
+@pytest.mark.slow
 def test_many_walkers_with_few_steps_each_bring_no_bias():
     result = simulate(WELL, WELL_GRID, 0.05, walkers=2**18, effort=2**23, level_gap=0.15, dt=0.03)
     truth = simulate(WELL, WELL_GRID, 0.05, effort=2**24, dt=0.03)

@@ -14,6 +14,7 @@ NEURON = fmc.Model(lambda v, t, _: (-58 - v + 2 * jnp.exp((v + 50) / 2)) / 10, [
 
 
 @pytest.mark.filterwarnings("ignore:.*so shallow")
+@pytest.mark.slow
 def test_a_route_that_the_coordinate_does_not_follow():
     """Four fifths of the escapes climb in y. Levels on x alone give −16.5, and arrivals judged by x give −13.7."""
     model = THREE_HOLES
@@ -49,6 +50,7 @@ def test_a_drift_that_explodes_past_the_barrier(grid):
     assert_rate(simulate(NEURON, grid, 0.5, seed=1), -12.057)
 
 
+@pytest.mark.slow
 def test_a_whole_turn_of_a_wrapping_coordinate_is_no_escape():
     model = fmc.Model(lambda x, t, _: jnp.array([-jnp.sin(x[0]), -x[1]]), [0.0, 0.0])
     grid = fmc.Grid([(-np.pi, np.pi, 32)], coordinates=lambda x: x[0], periodic=[0])

@@ -18,6 +18,7 @@ def log_passage_rate(log_density, diffusion, behind, start, end):
 
 
 @pytest.mark.parametrize("paths", [None, pytest.param(16, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_spin_switches_and_stays_on_its_sphere(paths):
     grid = fmc.Grid([(-0.6, 1, 80)], coordinates=lambda m: m[2])
     result = simulate(fmc.models.spin(), grid, 0.04, effort=5e5, paths=paths)

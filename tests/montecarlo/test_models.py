@@ -54,6 +54,7 @@ def test_a_contracting_map_reaches_depths_that_take_one_huge_kick(k):
     [pytest.param(2.6, 1e-4, marks=pytest.mark.slow), (3.2, 2e-5), pytest.param(3.8, 5e-6, marks=pytest.mark.slow)],
     ids=["point", "period 2", "chaos"],
 )
+@pytest.mark.slow
 def test_the_logistic_map_against_its_transfer_operator(r, D):
     grid = fmc.Grid([(0.0, 1.05, 200)])
     result = simulate(fmc.Map(logistic, [0.3], r), grid, D, phi_max=30 * D, effort=2e6)
@@ -81,6 +82,7 @@ def test_cells_that_no_kick_can_reach_are_not_reported():
 
 
 @pytest.mark.parametrize(("depth", "options"), [(8, {"effort": 8e6}), pytest.param(30, {}, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_full_grid_in_three_dimensions_without_detailed_balance(depth, options):
     matrix = np.array([[-1.0, 1.5, 0.0], [-1.0, -1.0, 0.5], [0.5, -1.0, -1.5]])
     reach = 0.13 * np.sqrt(2 * depth) + 0.15
@@ -94,6 +96,7 @@ def chain(x, t, forward):
 
 
 @pytest.mark.parametrize(("depth", "options"), [(8, {"effort": 1e6}), pytest.param(30, {}, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_chain_of_32_units_binned_on_its_mean(depth, options):
     grid = fmc.Grid([(-0.18, 0.18, 60)], coordinates=jnp.mean)
     result = simulate(fmc.Model(chain, np.zeros(32), 0.5), grid, 0.01, phi_max=depth * 0.01, **options)
@@ -134,6 +137,7 @@ def test_a_degenerate_attractor():
 
 
 @pytest.mark.parametrize("floor", [-1.01, pytest.param(-0.8, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_coordinate_that_piles_the_density_into_one_cell_is_not_refined_for_ever(floor):
     grid = fmc.Grid(WELL_GRID.axes, coordinates=lambda x: jnp.maximum(x, floor))
     result, x = simulate(WELL, grid, 0.005), grid.centres[0]
@@ -141,6 +145,7 @@ def test_a_coordinate_that_piles_the_density_into_one_cell_is_not_refined_for_ev
     assert result.steps < 1e9
 
 
+@pytest.mark.slow
 def test_a_well_that_is_stiff_only_at_its_bottom_is_given_time_to_fill():
     model, grid = fmc.Model(lambda x, t, _: -1 + 200 * jnp.maximum(-x, 0), [0.1]), fmc.Grid([(-0.2, 1, 120)])
     exact = known.cell_average(lambda x: -(x + 100 * np.minimum(x, 0) ** 2) / 0.05, grid)
@@ -167,6 +172,7 @@ def births_and_deaths(x):
 
 
 @pytest.mark.parametrize("guard", [lambda a: a, pytest.param(jax.nn.relu, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_extinction_under_square_root_noise(guard):
     """The mean time to reach zero is a double integral, since `∫ b / a` is known."""
     D, x = 0.01, np.linspace(1.3, 1e-9, 100_001)
@@ -183,6 +189,7 @@ def test_extinction_under_square_root_noise(guard):
     assert abs(result.log_rate + log_time) < 3 * result.log_rate_stderr + result.settings["dt_bias"] < 0.1
 
 
+@pytest.mark.slow
 def test_a_short_pulse_in_the_drive_is_not_stepped_over():
     D, width, force = 0.02, 0.06, 3.0
     x, h = np.linspace(-1.8, 0.7, 801, retstep=True)

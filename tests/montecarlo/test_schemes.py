@@ -103,6 +103,7 @@ def slaved(x, t, params):
     return jnp.array([x[0] - x[0] ** 3 + params["tilt"], -3000 * (x[1] - 0.4 * x[0])])
 
 
+@pytest.mark.slow
 def test_a_stiff_hidden_variable_does_not_set_the_step(tmp_path):
     model, grid = (
         fmc.Model(slaved, [-1.0, 0.0], {"tilt": 0.0}),

@@ -24,6 +24,7 @@ def errors(theory, model, D):
     )
 
 
+@pytest.mark.slow
 def test_the_density_holds_on_both_sides_of_a_slow_saddle(theory):
     assert theory.converged
     assert theory.barrier == pytest.approx(0.0883794, abs=1e-6)  # From optimal_path.
