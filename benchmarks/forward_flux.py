@@ -16,7 +16,7 @@ from hard_models import hidden
 
 import fmcjax as fmc
 
-D, EXACT, RUNS = 0.005, -34.212, 6
+D, EXACT, RUNS = 0.005, -34.212, 4
 MODEL, _ = hidden(fmc.models.maier_stein())
 ROUTES = fmc.escape_routes(MODEL)
 DT, TRIALS = 0.04, 8192
@@ -92,7 +92,7 @@ def main():
     staged(RUNS, guide=guide, max_steps=1)  # Compiles.
     samplers = {
         "escape_rate": lambda seed: staged(seed).log_rate,
-        "escape_rate on the line": lambda seed: staged(seed, guide=guide, max_steps=6e7).log_rate,
+        "escape_rate on the line": lambda seed: staged(seed, guide=guide, max_steps=4e7).log_rate,
         "NumPy forward flux on the line": lambda seed: forward_flux(home, line, seed),
     }
     header("Sampler", "Mean error", "rms error", "CPU seconds", "Cost", "Ratio")

@@ -26,7 +26,7 @@ from hard_models import PULSED_WELL
 import fmcjax as fmc
 
 KNOWN, UNTIL, TARGET = {0.02: -4.517, 0.004: -19.671}, 20.0, 0.5
-DT, SUBSTEPS, TRAJECTORIES, KEYS = 0.025, 4, 50, 8
+DT, SUBSTEPS, TRAJECTORIES, KEYS = 0.025, 4, 30, 6
 X = np.linspace(-2, TARGET, 1001)
 SETTINGS = """
 [sampler]
