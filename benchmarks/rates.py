@@ -83,7 +83,7 @@ CASES = {
     "Passage under a hidden ramp": (passage(hard.RAMPED_JUNCTION, 4, 0.01, 35.0, 16), -52.68),
     "Passage of a neuron, mean time": (passage(hard.neuron(0.012), 0.02, 0.0025**2 / 0.02), 5.101),
 }
-CALIBRATED = ("Double well", "Driven Duffing", "Parametric", "Three holes", "Passage under a pulse")
+CALIBRATED = ("Double well", "Driven Duffing", "Parametric")
 
 
 def chosen(parts):

@@ -3,7 +3,8 @@
 The cost is the variance of `ln P` times CPU seconds, without compilation. pyREVS gets every advantage that can be
 given. Its score is the exact committor, from the backward equation. Its model is plain Python numbers, with four steps
 for each that it records, and it keeps no database on disk. Its variance is taken as `|ln P| / trajectories`, the least
-that any score allows. fmcjax's is measured over keys, and its time includes the planning and the rest of the curve.
+that any score allows, and few trajectories keep its bookkeeping cheap. fmcjax's is measured over keys, and its time
+includes the planning and the rest of the curve.
 """
 
 import math
@@ -26,7 +27,7 @@ from hard_models import PULSED_WELL
 import fmcjax as fmc
 
 KNOWN, UNTIL, TARGET = {0.02: -4.517, 0.004: -19.671}, 20.0, 0.5
-DT, SUBSTEPS, TRAJECTORIES, KEYS = 0.025, 4, 30, 6
+DT, SUBSTEPS, TRAJECTORIES, KEYS = 0.025, 4, 20, 5
 X = np.linspace(-2, TARGET, 1001)
 SETTINGS = """
 [sampler]
@@ -87,7 +88,7 @@ class PulsedWell(ForwardModelBaseClass):
 
     def score(self):
         if self._x >= TARGET:
-            return 1.0
+            return 1 + self._x - TARGET  # pyREVS does not end if all the scores tie.
         scores = SCORES[self._D][min(self._step, len(SCORES[self._D]) - 1)]
         cell, share = divmod(max(self._x + 2, 0) * 400, 1)
         return 0.99 * ((1 - share) * scores[int(cell)] + share * scores[int(cell) + 1])
