@@ -13,7 +13,7 @@ from fmcjax._montecarlo.driver.rounds import Rounds
 from fmcjax._montecarlo.stage.bins import BLOWN, IDLE
 from fmcjax._montecarlo.stage.stitching import Tally, with_error
 
-_TILT = 1e-6  # The most that it changes a log probability. Rounding and curvature both stay below 1e-6 of a slope.
+TILT = 1e-6  # The most that it changes a log probability. Rounding and curvature both stay below 1e-6 of a slope.
 
 
 class Slope(NamedTuple):
@@ -45,9 +45,9 @@ def find_slopes(rounds: Rounds, peak: int) -> Slopes:
     for column in range(means[0].shape[-1]):
         scores = [each[..., column].astype(float) for each in means]
         largest = np.max([np.abs(each).max() for each in scores]) or 1.0
-        moved = tilted([each / largest * _TILT for each in scores]) if np.isfinite(largest) else level
+        moved = tilted([each / largest * TILT for each in scores]) if np.isfinite(largest) else level
         with np.errstate(invalid="ignore"):
-            columns.append({name: with_error((moved[name] - level[name]) * largest / _TILT) for name in level})
+            columns.append({name: with_error((moved[name] - level[name]) * largest / TILT) for name in level})
     return {name: Slope(*np.stack([column[name] for column in columns], axis=1)) for name in level}
 
 

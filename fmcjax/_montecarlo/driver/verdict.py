@@ -18,7 +18,7 @@ from fmcjax._problem.evaluation import cells_of
 from fmcjax._support.precision import working_dtype
 
 # Past these, in ln ρ, the error bars and the estimate of the step's bias are themselves not to be relied on.
-_WORST_ERROR, _WORST_BIAS = 0.25, 0.5
+_WORST_ERROR, WORST_BIAS = 0.25, 0.5
 _SEEN_IN_A_STAGE = 12.0  # How far beyond its level a stage still counts events well.
 
 
@@ -61,7 +61,7 @@ def reasons_to_doubt(rounds: Rounds, combined: Combined, log_density: np.ndarray
         doubts.append(
             "The walkers did not connect all the attractors in start. Widen the grid to hold the ways between."
         )
-    if (bias := dt_bias(rounds)) > _WORST_BIAS * slack:
+    if (bias := dt_bias(rounds)) > WORST_BIAS * slack:
         doubts.append(
             f"The time step dt={rounds.basins[0].plan.dt:.3g} is too long for this drift: it biases the deepest ln ρ "
             f"by about {bias:.2g}. Lower dt, or leave it out."

@@ -7,6 +7,8 @@ import math
 import numpy as np
 from scipy.special import logsumexp
 
+from fmcjax._montecarlo.driver.slopes import TILT
+from fmcjax._montecarlo.driver.verdict import WORST_BIAS
 from fmcjax._montecarlo.passage.ascent import Ascent, Fluxes
 from fmcjax._montecarlo.passage.course import Course, Destination
 from fmcjax._montecarlo.passage.expedition import Expedition
@@ -23,9 +25,7 @@ _HOPELESS = 20.0  # Budgets. A run that would need more stops at once.
 _WELL_SEEN = 0.02  # The share of a climb's arrivals from which a destination needs no climb of its own.
 _MOST_SWEEPS, _ROUGHLY = 4, 1.5
 DEEPEST_SHARE = 100.0  # How far below the commonest set a rare one is looked for.
-_TILT = 1e-6
 _SLOPE_ERROR, _SLOPE_WORK = 0.02, 3e8
-_WORST_BIAS = 0.5
 
 
 @dataclasses.dataclass(eq=False)
@@ -124,7 +124,7 @@ class Quest(abc.ABC):
                 "max_steps, or give a guide that follows the way out more closely."
             )
         for plan in (ascent.climber.plan for ascent in self.ascents):
-            if plan.bias > _WORST_BIAS * allowance(plan.terrain.depth):
+            if plan.bias > WORST_BIAS * allowance(plan.terrain.depth):
                 found.append(
                     f"The time step dt={plan.dt:.3g} is too long for this drift: it biases the log of the result by "
                     f"about {plan.bias:.2g}. Lower dt, or leave it out."
@@ -136,7 +136,7 @@ class Quest(abc.ABC):
         fluxes: dict[Ascent, Fluxes] = {ascent: ascent.fluxes() for ascent in self.ascents}
         every, level, columns = [f.slopes for own in fluxes.values() for f in own.values()], self.estimates(), []
         for column in range(every[0].shape[-1] if every else 0):
-            tilt = _TILT / (max(np.abs(each[..., column]).max() for each in every) or 1)
+            tilt = TILT / (max(np.abs(each[..., column]).max() for each in every) or 1)
             tilted = {a: {k: f.log + tilt * f.slopes[..., column] for k, f in own.items()} for a, own in fluxes.items()}
             with np.errstate(all="ignore"):
                 columns.append({name: (rows - level[name]) / tilt for name, rows in self.estimate(tilted).items()})
