@@ -28,7 +28,10 @@ _EACH, _ALL = PartitionSpec("replicas"), PartitionSpec()
 
 
 Placed: TypeAlias = Any  # Replicas as a layout holds them.
-_run_on_cpu = jax.jit(run_replica, compiler_options=CPU_OPTIONS)
+# The replicas keep every core busy, so sharing out each of their loops as well only makes threads wait.
+_run_on_cpu = jax.jit(
+    run_replica, compiler_options=CPU_OPTIONS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+)
 
 
 class OnThreads:

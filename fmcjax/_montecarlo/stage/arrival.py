@@ -126,14 +126,14 @@ class Edges(NamedTuple):
         earlier, reaches = [jnp.full_like(now[0], 0.5)] * len(now), [jnp.zeros_like(now[0])] * len(now)
         if move.before is not None and move.slack is not None:
             earlier, reaches = bins.position(move.before), self.reach(move.scheme, move.before, move.tick, move.slack)
-        cells = []
+        cells, closed = [], (*bins.periodic, *bins.hidden)
         for axis, (u, v, reach) in enumerate(zip(now, earlier, reaches, strict=True)):
             n = bins.cells[axis]
-            if axis in bins.periodic:
+            if axis in closed:
                 cells.append(jnp.where((u > 0) & (u < n), jnp.floor(u), 0))
             else:
                 cells.append(self.cell(axis, n, u, v, reach))
-        return cells, sum(now[1:], now[0]) + sum(earlier[1:], earlier[0])
+        return cells, sum([*now[1:], *(v for axis, v in enumerate(earlier) if axis not in closed)], now[0])
 
     def reach(self, scheme: Scheme, before: State, tick: Tick, slack: Array) -> list[Array]:
         """A step has touched an edge if the product of its ends' distances from it, in cells, is less than this.

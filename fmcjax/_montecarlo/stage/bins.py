@@ -65,6 +65,11 @@ class Bins:
         coordinates = source if isinstance(source, Guided) else grid.coordinates and Guided(grid.coordinates)
         return cls(low, grid.widths, cells, float(grid.phases or 0), size, grid.periodic, coordinates)
 
+    @property
+    def hidden(self) -> tuple[int, ...]:
+        """The axis of any guide. No walker can leave along it."""
+        return () if self.coordinates is None or self.coordinates.rows is None else (len(self.cells) - 1,)
+
     def position(self, x: State) -> list[Array]:
         """Where one state lies along each axis, in cells from the low edge."""
         values = x if self.coordinates is None else self.coordinates(join(x))
