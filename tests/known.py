@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import log_ndtr, logsumexp
+from scipy.linalg.lapack import dgtsv
+from scipy.special import exprel, log_ndtr, logsumexp
 
 import fmcjax as fmc
 
@@ -108,3 +109,37 @@ def log_reached(drift, D, distance, t):
     return np.logaddexp(
         log_ndtr((drift * t - distance) / width), drift * distance / D + log_ndtr(-(drift * t + distance) / width)
     )
+
+
+def log_arrived(drift, D, low, start, level, times, cells=3000, steps=20_000):
+    """`ln P` of reaching `level` by each of `times`, for `drift(x, t)` on a line with a wall at `low`.
+
+    Finite volumes with exponential fitting, stepped by backward Euler at two lengths and extrapolated. No step
+    subtracts, so the smallest probabilities keep their digits.
+    """
+    faces = np.linspace(low, level, cells + 1)
+    width, centres = faces[1] - faces[0], (faces[1:] + faces[:-1]) / 2
+    gaps = np.append(np.full(cells - 1, width), width / 2)
+
+    def curve(count):
+        t = np.linspace(0, times[-1], count + 1)
+        p, arrived = np.maximum(1 - np.abs(centres - start) / width, 0), [0.0]
+        for now in t[1:]:
+            peclet = drift(faces[1:], now) * gaps / D
+            up, down = (D * t[1] / (width * gaps) / exprel(sign * peclet) for sign in (-1, 1))
+            p = dgtsv(-up[:-1], 1 + up + np.append(0, down[:-1]), -down[:-1], p)[3]
+            arrived.append(arrived[-1] + up[-1] * p[-1])
+        return np.interp(times, t, np.log(np.maximum(arrived, 1e-300)))
+
+    return 2 * curve(steps) - curve(steps // 2)
+
+
+def log_arrived_by_map(image, D, low, start, level, times, cells=600):
+    """The same for a map on a line, by quadrature of its Gaussian kicks."""
+    width = (level - low) / cells
+    x, sources, log_p, curve = low + width * (np.arange(cells) + 0.5), np.array([start]), np.zeros(1), []
+    for _ in range(round(times[-1])):
+        curve.append(logsumexp(log_p + log_ndtr((image(sources) - level) / np.sqrt(2 * D))))
+        kicks = -((x[:, None] - image(sources)) ** 2) / (4 * D) + np.log(width / np.sqrt(4 * np.pi * D))
+        sources, log_p = x, logsumexp(kicks + log_p, axis=1)
+    return np.logaddexp.accumulate(curve)[np.round(times).astype(int) - 1]

@@ -23,7 +23,7 @@ from fmcjax._montecarlo.planning.cells import check_size
 from fmcjax._montecarlo.planning.devices import checked_devices, home_device
 from fmcjax._montecarlo.planning.obstacles import Probes
 from fmcjax._montecarlo.planning.plan import Plan, make_plan
-from fmcjax._montecarlo.planning.precision import float32_suffices
+from fmcjax._montecarlo.planning.precision import float32_suffices, precision_notes
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.terrain import gaussian_terrain
 from fmcjax._montecarlo.planning.well import Well
@@ -150,8 +150,7 @@ class Simulation(ScoredSolver[Landscape]):
         dtype, in_float64 = working_dtype(), None if store is None else store.in_float64
         if in_float64 is None:
             in_float64 = dtype == np.float64 or not all(map(float32_suffices, wells, guesses))
-        if in_float64 and dtype != np.float64:
-            remarks += ("float32 cannot resolve this model, so the walkers moved in float64, which is slower.",)
+        remarks += precision_notes(in_float64)
         device, notes = home_device(devices, guesses[0].walkers * settings.replicas * system.dim, in_float64)
         if flips := subharmonic_remark(system, wells[0].attractor):
             remarks, notes = (remarks + flips, notes) if settings.depth is None else (remarks, notes + flips)

@@ -39,6 +39,7 @@ class Climb:
     exhausted: bool = False  # Nothing is left beyond the level.
     trouble: str | None = None  # Why it cannot go on.
     starved: bool = False  # The reason is that too few walkers crossed.
+    stuck: bool = False  # The reason is one that no other levels would cure.
     doubts: tuple[str, ...] = ()  # Reasons not to trust it.
     cautions: tuple[str, ...] = ()  # Reasons to read it with care.
 
@@ -71,15 +72,16 @@ def judged(climb: Climb, counts: Counts, piece: Piece, phi: float) -> Climb:
     return dataclasses.replace(climb, doubts=(*climb.doubts, doubt))
 
 
-def trouble_in(counts: Counts, schedule: Schedule, dt: float) -> str | None:
+def trouble_in(counts: Counts, schedule: Schedule, dt: float, remedy: str) -> str | None:
+    """`remedy` says how the user can end walkers sooner."""
     if counts.visits[:, binning.BLOWN].any():
         return (
             f"Some walkers stopped being finite. Either the time step dt={dt:.3g} makes them blow up, so lower it, or "
-            "the equation is not defined on all of the grid: end the grid where it stops holding."
+            f"the equation is not defined everywhere that they go. {remedy}"
         )
     if schedule.drain and counts.unfinished.any():
         return (
-            f"Some walkers neither returned nor escaped in {PATIENCE:.0f} relaxation times, so something holds "
-            "them that is no attractor, such as a plateau or a place where the noise vanishes. End the grid before it."
+            f"Some walkers neither returned nor escaped in {PATIENCE:.0f} relaxation times. Something holds them that "
+            f"is no attractor, such as a plateau, a slow runaway or a place where the noise vanishes. {remedy}"
         )
     return None

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -47,7 +48,6 @@ FIRST_PATIENCE = 50.0  # After which to look for an attractor that the coordinat
 _LAP_BLOCKS = 16  # With at least so many, rounding to a block moves a length by at most 3%.
 _MOST_FOUND = 4096
 _TRIALS = (0.25, 1.0, 4.0)  # The efforts of the looks ahead, against that of the stage.
-_RETRIES = (1, 8, 64)  # The efforts of a stage, until enough walkers cross.
 
 OnStage = Callable[[], object]  # Called after each stage, to show progress.
 
@@ -55,6 +55,9 @@ OnStage = Callable[[], object]  # Called after each stage, to show progress.
 @dataclasses.dataclass(frozen=True)
 class Sampler:
     """All that stays fixed while one basin is climbed."""
+
+    retries: ClassVar[tuple[int, ...]] = (1, 8, 64)  # The efforts of a stage, until enough walkers cross.
+    remedy: ClassVar[str] = "End the grid before that place."
 
     well: Well
     settings: Settings
@@ -141,7 +144,7 @@ class Sampler:
     def _crossed(self, climb: Climb) -> Climb:
         """Where excursions are long, the usual effort gives too few crossings, so the stage is run again with more."""
         climb, level = self.look_ahead(climb)
-        for more in _RETRIES[: 1 if self.settings.effort else None] if climb.trouble is None else ():
+        for more in self.retries[: 1 if self.settings.effort else None] if climb.trouble is None else ():
             risen = self.rise(climb, level, more * self.stage_effort(climb))
             if not risen.starved:
                 break
@@ -252,6 +255,7 @@ class Sampler:
         counts, log_flux = jax.tree.map(lambda a: np.resize(a, (replicas, *a.shape[1:])), report)
         placement = ByFlux() if first else self.contours.placement(self.plan, ladder)
         ladder, piece = stitch(ladder, counts, self.absorbing, np.bool_(advance), placement, log_flux)
+        trouble = trouble_in(counts, schedule, self.plan.dt, self.remedy)
         climb = dataclasses.replace(
             climb,
             ladder=ladder._replace(resolved=np.asarray(ladder.resolved) - math.log(replicas / self.running)),
@@ -259,7 +263,8 @@ class Sampler:
             passes=climb.passes + 1,
             steps=climb.steps + int(blocks) * BLOCK * self.plan.walkers,
             drained=int(np.median(counts.blocks) - schedule.warm - schedule.inject) * BLOCK,
-            trouble=self._trouble(counts, schedule),
+            trouble=trouble,
+            stuck=trouble is not None,
         )
         return climb, counts, piece
 
@@ -267,9 +272,6 @@ class Sampler:
     def _unsettled(self) -> np.ndarray:
         """The bins whose counts the second stage replaces. The first may end before any walker has gone so far."""
         return self.absorbing
-
-    def _trouble(self, counts: Counts, schedule: Schedule) -> str | None:
-        return trouble_in(counts, schedule, self.plan.dt)
 
     def _ending(self, climb: Climb) -> Process:
         """With all that ends a walker. Cells show an attractor only on a grid over the whole state."""

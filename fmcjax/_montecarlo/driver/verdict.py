@@ -18,7 +18,7 @@ from fmcjax._problem.evaluation import cells_of
 from fmcjax._support.precision import working_dtype
 
 # Past these, in ln ρ, the error bars and the estimate of the step's bias are themselves not to be relied on.
-_WORST_ERROR, WORST_BIAS = 0.25, 0.5
+_WORST_ERROR, _WORST_BIAS = 0.25, 0.5
 _SEEN_IN_A_STAGE = 12.0  # How far beyond its level a stage still counts events well.
 
 
@@ -30,10 +30,20 @@ def dt_bias(rounds: Rounds) -> float:
     )
 
 
+def step_doubts(dt: float, bias: float, depth: float) -> list[str]:
+    if bias <= _WORST_BIAS * allowance(depth):
+        return []
+    return [
+        f"The time step dt={dt:.3g} is too long for this drift: it biases the smallest logarithms by about {bias:.2g}. "
+        "Lower dt, or leave it out."
+    ]
+
+
 def reasons_to_doubt(rounds: Rounds, combined: Combined, log_density: np.ndarray) -> tuple[str, ...]:
     settings, error = rounds.settings, rms_error(combined)
     doubts = [text for climb in rounds.climbs for text in (climb.trouble, *climb.doubts[:1]) if text]
-    slack = allowance(max(climb.level for climb in rounds.climbs))
+    depth = max(climb.level for climb in rounds.climbs)
+    slack = allowance(depth)
     if not rounds.finished and (rounds.basins[0].earlier is None or settings.tolerance is None):
         highest = rounds.climbs[0].level * settings.D
         remedy = " Raise max_steps." * (rounds.steps >= (settings.max_steps or math.inf))
@@ -61,11 +71,7 @@ def reasons_to_doubt(rounds: Rounds, combined: Combined, log_density: np.ndarray
         doubts.append(
             "The walkers did not connect all the attractors in start. Widen the grid to hold the ways between."
         )
-    if (bias := dt_bias(rounds)) > WORST_BIAS * slack:
-        doubts.append(
-            f"The time step dt={rounds.basins[0].plan.dt:.3g} is too long for this drift: it biases the deepest ln ρ "
-            f"by about {bias:.2g}. Lower dt, or leave it out."
-        )
+    doubts += step_doubts(rounds.basins[0].plan.dt, dt_bias(rounds), depth)
     for sampler, basin in zip(rounds.samplers, rounds.basins, strict=True):
         if working_dtype() != np.float64 and not float32_resolves_steps(
             sampler.well, basin.plan, basin.plan.terrain.depth

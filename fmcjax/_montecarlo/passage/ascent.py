@@ -22,10 +22,10 @@ _PILOT, _FIRST_ROUND = 16, 17  # The numbers of their climbs. Surveys have the l
 
 
 class Flux(NamedTuple):
-    """Into one destination: its rate, or under a deadline the probability in each cell of time."""
+    """Into one destination: its rate, or under a deadline the probability since the moment before."""
 
-    log: np.ndarray  # (replicas + 1, cells), as the jackknife's rows.
-    slopes: np.ndarray  # (replicas + 1, cells, parameters)
+    log: np.ndarray  # (replicas + 1, moments), as the jackknife's rows.
+    slopes: np.ndarray  # (replicas + 1, moments, parameters)
 
 
 Fluxes = dict[Destination, Flux]
@@ -154,7 +154,7 @@ def counted(climber: Climber, climb: Climb) -> Fluxes:
 
 
 def _filled(scores: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Scores are read at only some steps, so a cell of time without one takes the nearest that there is."""
+    """Scores are read at only some steps, so a moment without one takes the nearest that there is."""
     apart = np.abs(np.subtract.outer(*[np.arange(known.shape[1])] * 2))
     nearest = np.array([np.where(row, apart, len(row)).argmin(axis=1) for row in known])
     return np.take_along_axis(scores, nearest[..., None], axis=1)

@@ -17,7 +17,6 @@ from fmcjax._montecarlo.passage.stepper import Steps
 from fmcjax._montecarlo.planning.plan import Plan
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.reinjection.choice import choose_rule
-from fmcjax._montecarlo.reinjection.rule import Rule
 from fmcjax._montecarlo.stage import bins as binning
 from fmcjax._montecarlo.stage import steps as stages
 from fmcjax._montecarlo.stage.kernel import BLOCK, Schedule
@@ -28,16 +27,14 @@ from fmcjax._montecarlo.stage.stitching import Counts, Piece
 from fmcjax._noiseless.attractor import Attractor
 from fmcjax._support.precision import cast, working_dtype
 
-_BLOWN_UP = "Some walkers stopped being finite."
-_TRAPPED = f"Some walkers neither returned nor arrived in {PATIENCE:.0f} relaxation times."
 _STEEPEST = 6.0  # The most that a fixed rank rises from one cell to the next.
-_CUT_OFF = (
-    8.0  # A cell that does not touch the inside set joins it all the same, when it lies this far below the level.
-)
+_CUT_OFF = 8.0  # A cell that does not touch the inside set joins it all the same, when so far below the level.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Climber(Sampler):
+    remedy = "End them before that place with to, or add a wall with bounds."
+
     course: Course
     mesh: Mesh
     steps: Steps
@@ -57,27 +54,29 @@ class Climber(Sampler):
         layout: Layout,
         stream: tuple[int, ...],
     ) -> "Climber":
-        # Tilted kicks know no clock, and leave no line of descent.
-        rule = Rule() if course.until else choose_rule("measured", course.well.system)
-        settings = dataclasses.replace(settings, traced=rule.refill is Refill)
+        rule = choose_rule("measured", course.well.system)
+        settings = dataclasses.replace(settings, traced=rule.refill is Refill)  # Tilted kicks leave no line of descent.
         parts = (course.well, settings, plan, rule, Contours(), layout, stream, settings.replicas)
         climber = cls(*parts, course=course, mesh=mesh, steps=steps, reach=reach)
         goal = np.arange(plan.size) >= climber.bins(Destination("attractor")).start
         goal &= course.until is None
         for destination in (*course.destinations(0)[1:], *course.ignored):
-            goal[climber.bins(destination)] = course.seeks(destination)
-        return dataclasses.replace(climber, goal=goal)
+            goal[course.bins(destination, climber._first_end)] = course.seeks(destination)
+        return dataclasses.replace(climber, goal=goal, patience=PATIENCE if course.until else FIRST_PATIENCE)
 
     @functools.cached_property
     def process(self) -> Process:
-        scheme, bins = (
-            self.steps.scheme(self.course, self.well.D, self.settings.scored),
-            binning.Bins.of(self.plan.fine, self.plan.size),
-        )
-        return cast(Process(scheme, bins, self.mesh.box, self.course.ends(self.reach, *self._layout)), working_dtype())
+        scheme = self.steps.scheme(self.course, self.well.D, self.settings.scored)
+        bins, ends = binning.Bins.of(self.plan.fine, self.plan.size), self.course.ends(self.reach, self._first_end)
+        return cast(Process(scheme, bins, self.mesh.box, ends), working_dtype())
 
     def bins(self, destination: Destination) -> range:
-        return self.course.bins(destination, *self._layout)
+        """Those in which arrivals there can be counted."""
+        return self.course.bins(destination, self._first_end)[: len(self.moments) or None]
+
+    @functools.cached_property
+    def moments(self) -> np.ndarray:
+        return self.steps.moments
 
     @property
     def destinations(self) -> list[Destination]:
@@ -95,10 +94,6 @@ class Climber(Sampler):
         """One stage to a level that is already chosen. It is run again if walkers strayed to a new attractor."""
         return self._minding_strays(climb, lambda start: self.rise(start, level, effort))
 
-    def is_stuck(self, climb: Climb) -> bool:
-        """Whether it has a trouble that no other levels would cure."""
-        return climb.trouble is not None and climb.trouble.startswith((_BLOWN_UP, _TRAPPED))
-
     def fixed_ranks(self, climb: Climb, entered: np.ndarray) -> np.ndarray:
         """From the depths of a finished climb, in which each bin `entered` the inside set at some level, or never."""
         ranks = np.clip(super()._rank(climb), entered - self.contours.gap, entered + self.contours.gap / 2)
@@ -114,19 +109,6 @@ class Climber(Sampler):
     @property
     def _unsettled(self) -> np.ndarray:
         return (self.absorbing | (self.ranks is not None)) & self.course.steady
-
-    def _trouble(self, counts: Counts, schedule: Schedule) -> str | None:
-        if counts.visits[:, binning.BLOWN].any():
-            return (
-                f"{_BLOWN_UP} Either the time step dt={self.plan.dt:.3g} makes them blow up, so lower it, or the "
-                "equation is not defined everywhere that they go: end them sooner with to, or add a wall with bounds."
-            )
-        if schedule.drain and counts.unfinished.any():
-            return (
-                f"{_TRAPPED} Something holds them that is no attractor, such as a plateau, a slow runaway or a place "
-                "where the noise vanishes. End them there with to."
-            )
-        return None
 
     def _judged(self, climb: Climb, counts: Counts, piece: Piece, base: float) -> Climb:
         """With fixed levels, a replica that dies out is a fair sample like any other."""
@@ -165,7 +147,7 @@ class Climber(Sampler):
         return (rank < level) & ~np.isin(parts, np.unique(parts[inside])) & (outermost | (rank > level - _CUT_OFF))
 
     def _ending(self, climb: Climb) -> Process:
-        cores = self.course.cores(self.well, self._others, *self._layout, self.plan.dt)
+        cores = self.course.cores(self.well, self._others, self._first_end, self.plan.dt)
         return self.process._replace(arrivals=(*cores, *self.process.arrivals))
 
     def _schedule(self, climb: Climb, effort: float, refill: Refill) -> Schedule:
@@ -187,8 +169,8 @@ class Climber(Sampler):
         return np.zeros(self.well.system.dim)
 
     @property
-    def _layout(self) -> tuple[int, int]:
-        return binning.used(self.plan.fine), self.plan.fine.phases or 1
+    def _first_end(self) -> int:
+        return binning.used(self.plan.fine)
 
     @property
     def _others(self) -> list[int]:

@@ -7,12 +7,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from fmcjax._montecarlo.passage.timing import Timing
 from fmcjax._montecarlo.planning.confinement import confine_freely
 from fmcjax._montecarlo.planning.destinations import make_cores
 from fmcjax._montecarlo.planning.roots import Root
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage.arrival import Arrival, Cores
 from fmcjax._montecarlo.stage.boundaries import Boundary, Planes
+from fmcjax._montecarlo.stage.clock import MOST_MOMENTS
 from fmcjax._montecarlo.stage.ends import Expiry, Far, PastRoots, Touching
 from fmcjax._noiseless.attractor import Attractor
 from fmcjax._noiseless.basins import coincide
@@ -75,15 +77,19 @@ class Course:
     def roots(self) -> list[Root]:
         return [root for root in self.well.roots if root.is_square_root]
 
+    @functools.cached_property
+    def timing(self) -> Timing | None:
+        return Timing(self.well, self.sets, self.until) if self.sets and self.until else None
+
     def destinations(self, attractors: int) -> list[Destination]:
         """In the order of their bins."""
         roots = (Destination("root", n) for n in range(len(self.roots)))
         sets = (Destination("set", n) for n in range(self.sets.count if self.sets else 0))
         return [LATE, INFINITY, *roots, *sets, *(Destination("attractor", n) for n in range(attractors))]
 
-    def bins(self, destination: Destination, first: int, phases: int) -> range:
-        """Where an arrival is counted. Under a deadline, a set has a bin for each cell of time."""
-        span, sets = phases if self.until else 1, self.sets.count if self.sets else 0
+    def bins(self, destination: Destination, first: int) -> range:
+        """Where an arrival is counted. Under a deadline, a set has a bin for each moment."""
+        span, sets = MOST_MOMENTS if self.until else 1, self.sets.count if self.sets else 0
         before = {"deadline": 0, "infinity": 1, "root": 2, "set": 2 + len(self.roots)}
         width = span if destination.kind == "set" else 1
         start = first + before.get(destination.kind, before["set"] + sets * span) + destination.number * width
@@ -92,13 +98,11 @@ class Course:
     def seeks(self, destination: Destination) -> bool:
         return destination not in self.ignored and (self.until is None or destination.kind == "set")
 
-    def ends(self, reach: np.ndarray, first: int, phases: int) -> tuple[Arrival, ...]:
+    def ends(self, reach: np.ndarray, first: int) -> tuple[Arrival, ...]:
         """All but the attractors. A walker that strays from home by more than `reach` has gone to infinity."""
 
         def bins(kind: str) -> np.ndarray:
-            return np.array(
-                [self.bins(each, first, phases)[0] for each in self.destinations(0) if each.kind == kind], float
-            )
+            return np.array([self.bins(each, first)[0] for each in self.destinations(0) if each.kind == kind], float)
 
         ends: list[Arrival] = [Expiry(bins("deadline")[0])] if self.until else []
         attractor = self.well.attractor
@@ -115,9 +119,9 @@ class Course:
             ends.append(PastRoots(planes, bins("root")))
         return (*ends, Touching(self.sets, bins("set"))) if self.sets else tuple(ends)
 
-    def cores(self, well: Well, numbers: Sequence[int], first: int, phases: int, dt: float) -> tuple[Cores, ...]:
+    def cores(self, well: Well, numbers: Sequence[int], first: int, dt: float) -> tuple[Cores, ...]:
         """Of some landmarks, as wide as they are at the D of `well`."""
-        bins = [self.bins(Destination("attractor", n), first, phases)[0] for n in numbers]
+        bins = [self.bins(Destination("attractor", n), first)[0] for n in numbers]
         return (make_cores(well, [self.landmarks.at(n, well.D) for n in numbers], bins, 0, dt),) if bins else ()
 
     @functools.cached_property

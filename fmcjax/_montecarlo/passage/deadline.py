@@ -33,9 +33,7 @@ class Deadline(Quest):
                 "that it is zero or more somewhere that the noise can take the state."
             )
         self._basin, self._early, self._handover = Basin(course, ascent.name, [ascent]), list[Early](), 0
-        edges = ascent.climber.mesh.edges
-        assert edges is not None
-        self.t = edges[1:]
+        self.t = ascent.climber.moments
 
     @property
     def ascents(self) -> list[Ascent]:
@@ -65,7 +63,8 @@ class Deadline(Quest):
             precise = jackknife_error(estimates["log_probability"]) < _PRECISE
             own = np.logical_and.accumulate((precise | (curve > curve[-1] - _HANDOVER))[::-1])
             self._handover = int(np.sum(~own))
-            self._early = [Early.before(main, self._handover, float(curve[-1]))]
+            self.expedition.announce("surveying earlier times")
+            self._early = [Early.before(main, self._handover, float(curve[-1]), self.expedition.bar.update)]
             self.expedition.ascents += self._early
         elif self._reach(_GOOD_ERROR) >= REACH or spent > _MOST_WORK or self._ends_sooner():
             rough = not np.all(jackknife_error(estimates["log_shares"]) < _ROUGH)
@@ -82,7 +81,7 @@ class Deadline(Quest):
         note = (
             f"The curve is given to {reach:.3g} below its last value. Earlier arrivals were seen too seldom, or never."
         )
-        return (), (), (note,) * (reach < REACH)
+        return (), (), (note,) * (reach < REACH and not self.given().all())
 
     def _given(self, worst: float) -> np.ndarray:
         rows = self.estimates()["log_probability"]
@@ -116,8 +115,7 @@ class Horizon(Quest):
         return [self._ascent]
 
     def estimate(self, logs: dict[Ascent, Logs]) -> Estimates:
-        edges, sets = self._ascent.climber.mesh.edges, self._ascent.climber.course.sets
-        assert edges is not None
+        edges, sets = np.append(0, self._ascent.climber.moments), self._ascent.climber.course.sets
         assert sets is not None
         nothing = np.full((self.expedition.settings.replicas + 1, len(edges) - 1), -np.inf)
         cells = np.array([logs[self._ascent].get(Destination("set", n), nothing) for n in range(sets.count)])

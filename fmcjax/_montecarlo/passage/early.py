@@ -2,47 +2,53 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.special import logsumexp
 
 from fmcjax._montecarlo.climbing.climb import Climb
+from fmcjax._montecarlo.climbing.replicas import choose_layout
 from fmcjax._montecarlo.passage.ascent import Ascent, Round, counted
 from fmcjax._montecarlo.passage.climber import Climber
+from fmcjax._montecarlo.passage.outfit import ROUGH_REPLICAS
+from fmcjax._montecarlo.passage.survey import stage_effort
+from fmcjax._montecarlo.passage.usefulness import Crossings, penalties, shares
 from fmcjax._montecarlo.stage.process import Process
 
 REACH = 20.0  # How far below its last value the curve is followed.
 FRINGE = 12.0  # The furthest that a climb goes beyond that, in search of a time that is so low.
-_DWARFED = 3.0  # An arrival is no longer measured once earlier ones are known that are so much likelier, in ln.
+_LINGER = 1.0  # How far past the curve's own depth the level goes before a time is no longer measured.
 _WORK, _LEAST_STEPS = 2**21, 2**20
-_STREAM = 2
+_STREAM, _SURVEYING = 2, 3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class EarlyClimber(Climber):
     """It brings the deadline forward as it rises, since a walker can do nothing for times that are already past."""
 
-    handover: int  # The first cell of time that is not its own.
+    retries = (1, 4)  # Where the true curve ends, no effort brings a crossing.
+
+    handover: int  # The first moment that is not its own.
+    penalty: np.ndarray | float = 0.0  # How much sooner each bin goes inside, for leading to few early arrivals.
 
     @property
-    def _arrivals(self) -> np.ndarray:
-        """Their bins, of shape `(sets, cells)`."""
+    def arrival_bins(self) -> np.ndarray:
+        """Their bins, of shape `(sets, moments)`."""
         return np.array([self.bins(each) for each in self.destinations if each.kind == "set"])
 
     def _rank(self, climb: Climb) -> np.ndarray:
-        rank, bins = super()._rank(climb), self._arrivals
-        rank[bins] = np.minimum(rank[bins], np.minimum.accumulate(rank[bins].min(axis=0)) + _DWARFED)
+        rank, bins = super()._rank(climb) - self.penalty, self.arrival_bins
+        rank[bins] = _LINGER - np.logaddexp.accumulate(logsumexp(-rank[bins], axis=0))
         rank[bins[:, self.handover :]] = 0
         return rank
 
     def _ending(self, climb: Climb) -> Process:
-        scheme, (_, times, edges) = self.process.scheme, self.steps
+        scheme, times = self.process.scheme, self.steps.times
         assert scheme.clock is not None
         assert times is not None
-        assert edges is not None
-        cells = 1 + np.flatnonzero(~np.asarray(climb.ladder.inside)[self._arrivals].all(axis=0)).max(initial=0)
-        last = scheme.dt.dtype.type(np.argmin(np.abs(times - edges[cells])))
+        latest = np.flatnonzero(~np.asarray(climb.ladder.inside)[self.arrival_bins].all(axis=0)).max(initial=0)
+        last = scheme.dt.dtype.type(np.searchsorted(times, self.moments[latest]))
         return self.process._replace(scheme=dataclasses.replace(scheme, clock=scheme.clock._replace(last=last)))
 
 
@@ -53,11 +59,13 @@ class Early(Ascent):
     end: float = 0.0  # The log of the probability at the deadline.
 
     @classmethod
-    def before(cls, main: Ascent, handover: int, end: float) -> "Early":
+    def before(cls, main: Ascent, handover: int, end: float, on_stage: Callable[[], object]) -> "Early":
         parts = {field.name: getattr(main.climber, field.name) for field in dataclasses.fields(Climber)}
         parts |= {"goal": None, "ranks": None, "stream": (*main.climber.stream, _STREAM), "handover": handover}
         efforts, expected = np.array([max(_WORK / main.climber.plan.work, _LEAST_STEPS)]), math.ceil((REACH - end) / 2)
-        return cls("before the deadline", EarlyClimber(**parts), [0.0] * expected, efforts, 0, end=end)
+        early = cls("before the deadline", EarlyClimber(**parts), [0.0] * expected, efforts, 0, end=end)
+        early._survey(on_stage)
+        return early
 
     @property
     def least_weight(self) -> float:
@@ -65,11 +73,28 @@ class Early(Ascent):
 
     def next_round(self, weight: float, on_stage: Callable[[], object]) -> Round:
         climber = self.climber
-        climb = climber.begin(len(self.rounds), weight * self.efforts[0])
-        while not (climb.trouble or climb.exhausted or self._is_high_enough(climb)):
-            climb = climber.stage(climb)
+        for climb in self._climbing(climber, len(self.rounds), weight * self.efforts[0]):  # noqa: B007
             on_stage()
-        return Round(weight, climb.steps, counted(climber, climb), climb.trouble if climber.is_stuck(climb) else None)
+        return Round(weight, climb.steps, counted(climber, climb), climb.trouble if climb.stuck else None)
+
+    def _survey(self, on_stage: Callable[[], object]) -> None:
+        """Most of a level of the density leads away from the sets. A rough climb shows which parts."""
+        assert isinstance(self.climber, EarlyClimber)
+        stream, history = (*self.climber.stream, _SURVEYING), list[Crossings]()
+        rough = dataclasses.replace(self.climber, layout=choose_layout(), running=ROUGH_REPLICAS, stream=stream)
+        for climb in self._climbing(rough, 0, stage_effort(rough)):
+            if len(climb.stages) > len(history):
+                history.append(Crossings.of(rough, climb, history[-1] if history else None))
+            on_stage()
+        passing, self.planning = np.isin(np.arange(rough.plan.size), rough.arrival_bins), climb.steps
+        if any(passing[each.bin].any() for each in history):
+            penalty = penalties(rough, history, shares(rough, history, passing))
+            self.climber = dataclasses.replace(self.climber, penalty=penalty)
+
+    def _climbing(self, climber: Climber, number: int, effort: float) -> Iterator[Climb]:
+        climb = climber.begin(number, effort)
+        while not (climb.trouble or climb.exhausted or self._is_high_enough(climb)):
+            yield (climb := climber.stage(climb))
 
     def _is_high_enough(self, climb: Climb) -> bool:
         if not climb.stages:

@@ -66,7 +66,7 @@ class Expedition:
         self, course: Course, name: str, advice: Advice, further: float = 0.0, deepest: float = math.inf
     ) -> Ascent | None:
         """`None` if no noise gets a walker to the goal, or only from a depth beyond `deepest`."""
-        self._announce("scouting")
+        self.announce("scouting")
         stepper, guided = self.stepper(course), course.well.system.dim > 2 or advice.function is not None
         findings = scout(stepper, (*self.stream(name), _SCOUTING), _SCOUTS_TO_CHECK if guided else _SCOUTS, deepest)
         if findings is None or findings.depth > deepest:
@@ -78,9 +78,9 @@ class Expedition:
             advice = advice._replace(routes=tuple)
         guides, steps, notes, doubts = Guides(findings, advice), 0, list[str](), tuple[str, ...]()
         for guidance in guides:
-            self._announce("surveying")
+            self.announce("surveying")
             depth = findings.depth + further
-            mesh = Mesh.of(guidance, findings, stepper.timing, depth)
+            mesh = Mesh.of(guidance, findings, course.timing, depth)
             build = functools.partial(self._outfitter.climber, stepper, (*self.stream(name), _CLIMBING), findings)
             budget = max(self.work_left, _BUDGET / 8) / 2
             surveyed = survey(build, mesh, first_terrain(mesh, findings, depth), further, budget, self.bar.update)
@@ -107,7 +107,7 @@ class Expedition:
         stepper, well, depth = self.stepper(course), course.well, 2 * GAP
         stepper = Stepper(course, dataclasses.replace(stepper.settings, tolerance=2 * _PLAIN_BIAS))
         terrain = terrain_along(well, depth, x, t, depth / well.attractor.relaxation_time)
-        mesh = Mesh.single(well.system, stepper.timing)
+        mesh = Mesh.single(well.system, course.timing)
         climber = self._outfitter.climber(stepper, (*self.stream(name), _CLIMBING), findings, mesh, terrain)
         ranks = np.where(climber.goal, np.inf, 0.0)  # type: ignore[arg-type]
         surveyed = Surveyed(dataclasses.replace(climber, ranks=ranks), [math.inf], [stage_effort(climber)], ranks, 0)
@@ -120,11 +120,15 @@ class Expedition:
         self.bar.reset(total=count * max(len(ascent.levels), 1))
         self.bar.set_description(f"round {len(ascent.rounds) + 1}")
         name = f"D = {self.settings.D!r}, {ascent.name}"
-        stored = self.ledger.round(name, len(ascent.rounds), ascent.climber.course)
+        stored = self.ledger.round(name, len(ascent.rounds), ascent.climber)
         ascent.rounds.append(stored or ascent.next_round(weight, self.bar.update))
         ascent.trouble = ascent.rounds[-1].trouble
         if stored is None:
-            self.ledger.add(name, ascent.rounds[-1], ascent.climber.course)
+            self.ledger.add(name, ascent.rounds[-1], ascent.climber)
+
+    def announce(self, work: str) -> None:
+        self.bar.reset(total=0)
+        self.bar.set_description(f"{work} at D = {self.settings.D:g}")
 
     def _ascent(self, name: str, surveyed: Surveyed, findings: Findings | None) -> Ascent:
         rough = surveyed.climber
@@ -136,10 +140,6 @@ class Expedition:
             ascent.doubts = (f"Some walkers blew up, which none did in stronger noise. Lower dt={rough.plan.dt:.3g}.",)
         self.ascents.append(ascent)
         return ascent
-
-    def _announce(self, work: str) -> None:
-        self.bar.reset(total=0)
-        self.bar.set_description(f"{work} at D = {self.settings.D:g}")
 
 
 def _eluding(surveyed: Surveyed, guides: Guides) -> float:

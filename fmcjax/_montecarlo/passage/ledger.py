@@ -8,11 +8,15 @@ import os
 from typing import Any
 
 import jax
+import numpy as np
 
 from fmcjax._montecarlo.driver.checkpoint import require_same, stored_attractors, to_store
 from fmcjax._montecarlo.passage.ascent import Flux, Round
-from fmcjax._montecarlo.passage.course import Course, Destination
+from fmcjax._montecarlo.passage.climber import Climber
+from fmcjax._montecarlo.passage.course import Destination
 from fmcjax._results.archive import PathLike, check_writable, read_archive, write_archive
+
+_NEVER = -1e30  # Stands for the log of zero.
 
 
 class Ledger:
@@ -39,23 +43,38 @@ class Ledger:
             require_same(self._path or "", name, {"function": "simulate", **self._stored["identity"]}.get(name), value)
         self._stored = {"identity": identity, "tolerance": tolerance, "rounds": {}} | self._stored
 
-    def round(self, name: str, number: int, course: Course) -> Round | None:
+    def round(self, name: str, number: int, climber: Climber) -> Round | None:
         stored = self._stored["rounds"].get(name, [])
         if number >= len(stored):
             return None
         fields, fluxes = stored[number], {}
         for each in fields["fluxes"]:
-            found = [course.landmarks.number(attractor) for attractor in stored_attractors(each["attractor"])]
-            fluxes[Destination(each["kind"], [*found, each["number"]][0])] = Flux(each["log"], each["slopes"])
+            found = [climber.course.landmarks.number(attractor) for attractor in stored_attractors(each["attractor"])]
+            flux = _at_moments(Flux(each["log"], each["slopes"]), fields["moments"], climber.moments)
+            fluxes[Destination(each["kind"], [*found, each["number"]][0])] = flux
         return Round(fields["weight"], fields["steps"], fluxes, fields["trouble"])
 
-    def add(self, name: str, done: Round, course: Course) -> None:
+    def add(self, name: str, done: Round, climber: Climber) -> None:
         if self._path is None:
             return
-        fluxes = []
+        fluxes, attractors = [], climber.course.landmarks.attractors
         for destination, flux in done.fluxes.items():
-            attractor = [course.landmarks.attractors[destination.number]] if destination.kind == "attractor" else []
+            attractor = [attractors[destination.number]] if destination.kind == "attractor" else []
             fluxes.append({**destination._asdict(), **flux._asdict(), "attractor": to_store(attractor)})
-        self._stored["rounds"].setdefault(name, []).append(done._asdict() | {"fluxes": fluxes})
+        self._stored["rounds"].setdefault(name, []).append(
+            done._asdict() | {"fluxes": fluxes, "moments": climber.moments}
+        )
         if jax.process_index() == 0:
             write_archive(self._path, "checkpoint", self._stored)
+
+
+def _at_moments(flux: Flux, stored: np.ndarray, wanted: np.ndarray) -> Flux:
+    """Another device or release may plan other steps. The log of the curve is then read between the stored times."""
+    if np.array_equal(stored, wanted):
+        return flux
+    curves = np.maximum(np.logaddexp.accumulate(flux.log, axis=1), _NEVER)
+    curves = np.array([np.interp(np.append(0, wanted), stored, curve, left=_NEVER) for curve in curves])
+    with np.errstate(divide="ignore"):
+        log = curves[:, 1:] + np.log(-np.expm1(np.minimum(-np.diff(curves), 0)))
+    slopes = flux.slopes[:, np.searchsorted(stored[:-1], wanted)]
+    return Flux(np.where(log > -np.sqrt(-_NEVER), log, -np.inf), slopes)

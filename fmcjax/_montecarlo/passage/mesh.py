@@ -73,7 +73,8 @@ class Mesh:
         else:
             phases = [] if period is None else [2 ** np.clip(round(math.log2(0.7 * depth)), 5, 8)]
         mesh = cls(guidance, low, high, np.append(cells, phases), path, period, timing, earliest, sigma, depth)
-        return mesh.refined(np.ones(len(mesh.cells)), _FIRST_CELLS)
+        # Three axes always prove to need more than the first cells, and then the kernel would be compiled again.
+        return mesh.refined(np.ones(len(mesh.cells)), _FIRST_CELLS if len(mesh.cells) < 3 else _MOST_CELLS)
 
     @classmethod
     def single(cls, system: System, timing: Timing | None) -> "Mesh":

@@ -19,7 +19,7 @@ from fmcjax._montecarlo.planning.time_step import check_affordable
 from fmcjax._montecarlo.stage import bins as binning
 from fmcjax._montecarlo.stage.scores import count_parameters
 
-_ROUGH_REPLICAS = 2
+ROUGH_REPLICAS = 2
 _ROOM = 2**10  # Bins for attractors.
 _MOST_SUMS = 2**27
 _OUTSIDE, _LOST = 3.0, 1e4  # Where infinity begins, in extents of the scouts' cloud: if any ran away, and if none did.
@@ -45,7 +45,7 @@ class Outfitter:
         (stepping, dt, bias), relaxation = steps.step, max(well.attractor.relaxation_time, terrain.return_time / 2)
         walkers = choose_walkers(well.system.dim, relaxation / dt, stepping.work, compiled)
         check_affordable(well.attractor.relaxation_time, steps.step, walkers, stepper.settings)
-        needed = course.bins(Destination("attractor", _ROOM), binning.used(grid), grid.phases or 1).start
+        needed = course.bins(Destination("attractor", _ROOM), binning.used(grid)).start
         size = 4 ** math.ceil(math.log(max(needed, 2**12), 4))
         _check_room(course, stepper.settings, size)
         x, local = well.samples
@@ -70,7 +70,7 @@ class Outfitter:
         )
         parts = (plan, stepper.settings, choose_layout(), stream)
         climber = Climber.on(course, mesh, steps, _reach(course, findings), *parts)
-        return dataclasses.replace(climber, running=_ROUGH_REPLICAS)
+        return dataclasses.replace(climber, running=ROUGH_REPLICAS)
 
 
 def first_terrain(mesh: Mesh, findings: Findings, depth: float) -> Terrain:

@@ -8,12 +8,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from fmcjax._montecarlo.driver.slopes import TILT
-from fmcjax._montecarlo.driver.verdict import WORST_BIAS
+from fmcjax._montecarlo.driver.verdict import step_doubts
 from fmcjax._montecarlo.passage.ascent import Ascent, Fluxes
 from fmcjax._montecarlo.passage.course import Course, Destination
 from fmcjax._montecarlo.passage.expedition import Expedition
 from fmcjax._montecarlo.passage.guidance import Advice
-from fmcjax._montecarlo.planning.terrain import allowance
 from fmcjax._montecarlo.stage.stitching import jackknife_error
 
 Logs = dict[Destination, np.ndarray]  # The jackknife's rows of each flux.
@@ -124,11 +123,7 @@ class Quest(abc.ABC):
                 "max_steps, or give a guide that follows the way out more closely."
             )
         for plan in (ascent.climber.plan for ascent in self.ascents):
-            if plan.bias > WORST_BIAS * allowance(plan.terrain.depth):
-                found.append(
-                    f"The time step dt={plan.dt:.3g} is too long for this drift: it biases the log of the result by "
-                    f"about {plan.bias:.2g}. Lower dt, or leave it out."
-                )
+            found += step_doubts(plan.dt, plan.bias, plan.terrain.depth)
         return tuple(dict.fromkeys(found))
 
     def _slope_rows(self) -> list[Estimates]:

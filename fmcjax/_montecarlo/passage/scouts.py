@@ -45,7 +45,7 @@ class Scouts:
         cls, stepper: Stepper, D: float, keys: Iterator[np.ndarray], seen: "tuple[Scouts, Trips] | None"
     ) -> "Scouts":
         """With steps that suit the states which earlier scouts have `seen`."""
-        course, timing = stepper.course, stepper.timing
+        course, timing = stepper.course, stepper.course.timing
         attractor = course.well.attractor if course.home is None else course.landmarks.at(course.home, D)
         well = course.well if D == course.well.D else course.well.heated(attractor, D)
         x, t = seen[0].sample(seen[1], 128) if seen else (well.scattered(1)[::16], attractor.t[::16])
@@ -95,7 +95,7 @@ class Scouts:
         return are_at(self.well.system, self.well.attractor, _HOME * self.well.width, x, t) & (trips.ended[:, -1] == 0)
 
     def ended_at(self, trips: Trips, destinations: list[Destination]) -> np.ndarray:
-        bins = [place for each in destinations for place in self.course.bins(each, *self._layout)]
+        bins = [place for each in destinations for place in self.course.bins(each, _FIRST_BIN)]
         return np.isin(trips.ended[:, -1], bins + [BLOWN_UP] * (INFINITY in destinations))
 
     def arrived(self, trips: Trips) -> np.ndarray:
@@ -141,11 +141,7 @@ class Scouts:
         reach = _FAR * np.where(well.width > 0, well.width + np.ptp(well.attractor.x, axis=0), np.inf)
         reach *= _FAR if course.home is None else 1  # The width at the start says little of where a drift leads.
         ignored = [each.number for each in sorted(course.ignored) if each.kind == "attractor"]
-        return *course.cores(well, ignored, *self._layout, self.steps.step.dt), *course.ends(reach, *self._layout)
-
-    @property
-    def _layout(self) -> tuple[int, int]:
-        return _FIRST_BIN, 1 if self.steps.edges is None else len(self.steps.edges) - 1
+        return *course.cores(well, ignored, _FIRST_BIN, self.steps.step.dt), *course.ends(reach, _FIRST_BIN)
 
     def _distance(self, x: np.ndarray, tick: np.ndarray) -> np.ndarray:
         """From the nearest of a few states of the attractor that have about the same phase."""

@@ -20,17 +20,17 @@ from fmcjax._montecarlo.passage.guidance import Advice, Route
 from fmcjax._montecarlo.passage.ledger import Ledger
 from fmcjax._montecarlo.passage.quest import Estimates, Quest
 from fmcjax._montecarlo.passage.starts import start_of
-from fmcjax._montecarlo.passage.stepper import Stepper
 from fmcjax._montecarlo.passage.tracing import traced_paths
 from fmcjax._montecarlo.paths.genealogy import checked_count
 from fmcjax._montecarlo.planning.devices import checked_devices, home_device
 from fmcjax._montecarlo.planning.obstacles import Probes, meets_a_root
-from fmcjax._montecarlo.planning.precision import float32_suffices_without_a_grid
+from fmcjax._montecarlo.planning.precision import float32_suffices_without_a_grid, precision_notes
 from fmcjax._montecarlo.planning.settings import REPLICAS, WALKERS, Settings
 from fmcjax._montecarlo.stage.guides import Given
 from fmcjax._montecarlo.stage.scores import made_real
 from fmcjax._montecarlo.stage.stitching import with_error
 from fmcjax._problem.closures import without_closures
+from fmcjax._problem.consistency import check_form
 from fmcjax._problem.evaluation import at_each
 from fmcjax._problem.functions import check_indexing, checked_snapshot
 from fmcjax._problem.model import Map, System
@@ -111,10 +111,7 @@ class GuidedSolver(ScoredSolver[Result]):
     def _result(self, request: Request, outcomes: list[Outcome], fields: dict[str, Any]) -> Result: ...
 
     def request(self, model: object, **options: Any) -> Request:
-        if not isinstance(model, System):
-            raise TypeError(
-                f"{self.name} needs a Model or a Map first, got {model!r}. Wrap a drift in Model(drift, start)."
-            )
+        model = check_form(self.name, model, None)
         self.refuse_jit()
         model = model._now()
         self._sets = None if self.to is None else Sets.of(self.to, model.dim)
@@ -149,9 +146,7 @@ class GuidedSolver(ScoredSolver[Result]):
         dtype = working_dtype()
         in_float64 = dtype == np.float64 or not all(_float32_suffices(course, settings) for course in courses)
         device, notes = home_device(devices, WALKERS * REPLICAS * min(model.dim, 8), in_float64, more_walkers=False)
-        notes += ("float32 cannot resolve this model, so the walkers moved in float64.",) * (
-            in_float64 and dtype != np.float64
-        )
+        notes += precision_notes(in_float64)
         advice = Advice(functools.cache(functools.partial(self.theory, model)), self._given)
         with x64(in_float64), jax.default_device(device), progress_bar(self.progress) as bar:
             expedition, outcomes = Expedition(settings, choose_layout(devices), bar, ledger), []
@@ -262,5 +257,5 @@ def _probes(course: Course) -> Probes:
 def _float32_suffices(course: Course, settings: Settings) -> bool:
     well = course.well
     dt = 1.0 if isinstance(well.system, Map) else settings.dt or _SHORT / well.attractor.fastest_rate
-    timing = Stepper(course, settings).timing
+    timing = course.timing
     return float32_suffices_without_a_grid(well, dt, _DEEP) and (timing is None or timing.suits_float32(_DEEP))

@@ -1,25 +1,24 @@
 """The scheme and the steps for a course."""
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from fmcjax._montecarlo.passage.course import Course
-from fmcjax._montecarlo.passage.timing import Timing
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.terrain import Terrain
 from fmcjax._montecarlo.planning.time_step import Step, choose_step
 from fmcjax._montecarlo.planning.well import Well
-from fmcjax._montecarlo.stage.clock import Clock
+from fmcjax._montecarlo.stage.clock import MOST_MOMENTS, Clock
 from fmcjax._montecarlo.stage.process import make_scheme
 from fmcjax._montecarlo.stage.scheme import Scheme
 from fmcjax._problem.evaluation import linearise
 from fmcjax._support.precision import cast, working_dtype
 
 _NEVER_WRAPS = 2.0**23
+_MOMENTS_IN_A_CELL = 4
 _FEW = 8  # States at which to find rates, where their Jacobians are large.
 
 
@@ -32,8 +31,19 @@ class Steps(NamedTuple):
         stepping, dt, _ = self.step
         scheme = make_scheme(stepping.builder(dt), course.well.system, D, dt, course.boundaries, scored)
         if self.times is not None and self.edges is not None:
-            scheme = dataclasses.replace(scheme, clock=Clock.of(self.times, self.edges), ticks_per_period=_NEVER_WRAPS)
+            clock = Clock.of(self.times, self.edges, self.moments)
+            scheme = dataclasses.replace(scheme, clock=clock, ticks_per_period=_NEVER_WRAPS)
         return cast(scheme, working_dtype())
+
+    @property
+    def moments(self) -> np.ndarray:
+        """The times by which arrivals are counted: the ends of the cells and a few ticks in each, or none."""
+        if self.times is None or self.edges is None:
+            return np.zeros(0)
+        cells, ticks = len(self.edges) - 1, np.interp(self.edges, self.times, np.arange(len(self.times)))
+        parts = min(MOST_MOMENTS // cells, _MOMENTS_IN_A_CELL)
+        ticks = np.interp(np.arange(1, cells * parts + 1) / parts, np.arange(cells + 1), ticks.round())
+        return self.times[np.unique(np.ceil(ticks)).astype(int)]
 
     def time(self, tick: np.ndarray) -> np.ndarray:
         if self.times is None:
@@ -46,15 +56,8 @@ class Stepper:
     course: Course
     settings: Settings
 
-    @functools.cached_property
-    def timing(self) -> Timing | None:
-        course = self.course
-        return Timing(course.well, course.sets, course.until) if course.sets and course.until else None
-
     def for_scouts(self) -> "Stepper":
-        other = Stepper(self.course, dataclasses.replace(self.settings, dt=None, tolerance=None, scored=()))
-        vars(other)["timing"] = self.timing
-        return other
+        return Stepper(self.course, dataclasses.replace(self.settings, dt=None, tolerance=None, scored=()))
 
     def steps(
         self,
@@ -74,11 +77,11 @@ class Stepper:
                 return step
             return choose_step(well, None, phases, terrain, dataclasses.replace(settings, dt=longest), compiled)
 
-        if self.timing is None or edges is None:
+        if self.course.timing is None or edges is None:
             return Steps(chosen(well.system.period and phases, False))
         for uneven in (not _are_equal(edges), True):
             step = chosen(None, uneven)
-            times = self.timing.times(edges, step.dt, terrain.depth, step.stepping.uneven)
+            times = self.course.timing.times(edges, step.dt, terrain.depth, step.stepping.uneven)
             if step.stepping.uneven or _are_equal(times):
                 break
         return Steps(step._replace(dt=float(np.diff(times).max())), times, edges)

@@ -63,7 +63,7 @@ def survey(
         climber = build(mesh, terrain)
         explored = _explore(climber, attempt, budget / climber.plan.work - steps, on_stage)
         steps, climb = steps + explored.climb.steps, explored.climb
-        if climber.is_stuck(climb) or steps * climber.plan.work > budget:
+        if climb.stuck or steps * climber.plan.work > budget:
             break
         if explored.arrivals < _SOME:
             if not climb.trouble:
@@ -81,7 +81,7 @@ def survey(
         ranks = climber.fixed_ranks(climb, explored.entered) - penalties(climber, explored.history, weights)
         fixed = dataclasses.replace(build(mesh, terrain), ranks=ranks, patience=climb.patience)
         return Surveyed(fixed, explored.levels, explored.efforts, explored.entered, steps)
-    trouble = climb.trouble if climber.is_stuck(climb) else None
+    trouble = climb.trouble if climb.stuck else None
     spent = " Raise max_steps." if steps * climber.plan.work > budget else " A guide that leads there may help."
     lost = f"The walkers climbed to Φ = {climb.level * climber.well.D:.4g}, and too few of them arrived."
     return Surveyed(climber, [], [], explored.entered, steps, trouble or lost + spent)
@@ -95,7 +95,7 @@ def _explore(climber: Climber, number: int, budget: float, on_stage: Callable[[]
     while True:
         before, climb = climbs[-1], climber.stage(climbs[-1])
         on_stage()
-        if len(climb.stages) == len(before.stages) or climber.is_stuck(climb):
+        if len(climb.stages) == len(before.stages) or climb.stuck:
             break
         history.append(Crossings.of(climber, climb, history[-1] if history else None))
         settling = climber.course.steady and not before.stages
@@ -127,9 +127,8 @@ def _explore(climber: Climber, number: int, budget: float, on_stage: Callable[[]
     last = climber.at_level(start, math.inf, efforts[-1])
     history = [*history[:best], Crossings.of(climber, last, history[best - 1] if best else None)]
     # The later stages have seen the cells around the last levels best.
-    known = dataclasses.replace(
-        climb, steps=last.steps, trouble=last.trouble if climber.is_stuck(last) else climb.trouble
-    )
+    worst = last if last.stuck else climb
+    known = dataclasses.replace(climb, steps=last.steps, trouble=worst.trouble, stuck=worst.stuck)
     return _Explored(
         known, history, [*levels, math.inf], efforts, entered, _arrivals(climber, start, last, 0), return_time
     )

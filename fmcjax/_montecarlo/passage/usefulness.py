@@ -52,17 +52,21 @@ class Crossings(NamedTuple):
         return cls(bins, np.concatenate(parents), np.concatenate(excursions), sizes, np.concatenate(kept), x, tick)
 
 
-def shares(climber: Climber, history: list[Crossings]) -> list[np.ndarray]:
-    """Each crossing's share of the arrivals. Neighbours pool their luck, so that no line of descent dies out."""
-    assert climber.goal is not None
+def shares(climber: Climber, history: list[Crossings], passing: np.ndarray | None = None) -> list[np.ndarray]:
+    """Each crossing's share of the arrivals. Neighbours pool their luck, so that no line of descent dies out.
+
+    Those are the last stage's, in the goal. Or they are every stage's in the bins `passing`, and each counts alike.
+    """
     if not climber.settings.traced:
         return [np.full(len(each.bin), 1 / max(len(each.bin), 1)) for each in history]
-    weights = [climber.goal[history[-1].bin] * 1.0]
+    goal = climber.goal if passing is None else passing
+    assert goal is not None
+    weights = [_normalised(goal[history[-1].bin])]
     for later, crossings in zip(history[:0:-1], history[-2::-1], strict=True):
         own = np.bincount(later.parent, weights[0], len(crossings.bin))
         lumped = _ratio(climber, _by_bin(climber, crossings, own), _by_bin(climber, crossings, None))
-        weights.insert(0, lumped[crossings.bin])
-    return [each / (each.sum() or 1) for each in weights]
+        weights.insert(0, lumped[crossings.bin] + (0 if passing is None else _normalised(passing[crossings.bin])))
+    return [_normalised(each) for each in weights]
 
 
 def penalties(climber: Climber, history: list[Crossings], weights: list[np.ndarray]) -> np.ndarray:
@@ -80,6 +84,10 @@ def variances(history: list[Crossings], weights: list[np.ndarray]) -> np.ndarray
     """What each stage adds to the variance of the log of the result."""
     groups = [np.unique(crossings.excursion, return_inverse=True)[1] for crossings in history]
     return np.array([np.sum(np.bincount(group, each) ** 2) for group, each in zip(groups, weights, strict=True)])
+
+
+def _normalised(weights: np.ndarray) -> np.ndarray:
+    return weights / (weights.sum() or 1)
 
 
 def _by_bin(climber: Climber, crossings: Crossings, weights: np.ndarray | None) -> np.ndarray:

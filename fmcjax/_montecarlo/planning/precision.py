@@ -15,7 +15,7 @@ from fmcjax._problem import equation
 from fmcjax._problem.evaluation import contains, quick_jit
 from fmcjax._problem.grid import Grid, turns
 from fmcjax._problem.model import System
-from fmcjax._support.precision import call_user, cast, float64_on_host, x64
+from fmcjax._support.precision import call_user, cast, float64_on_host, working_dtype, x64
 from fmcjax._support.types import UserFunction
 
 _PROBES, _FARTHEST = 512, 8.0  # In widths of the well.
@@ -30,6 +30,11 @@ def float32_suffices(well: Well, guess: Plan) -> bool:
 
 def float32_suffices_without_a_grid(well: Well, dt: float, depth: float) -> bool:
     return _adds_no_noise(well, None, dt, depth) and _holds_equation(well, None)
+
+
+def precision_notes(in_float64: bool) -> tuple[str, ...]:
+    note = "float32 cannot resolve this model, so the walkers moved in float64, which is slower."
+    return (note,) if in_float64 and working_dtype() != np.float64 else ()
 
 
 def float32_resolves_steps(well: Well, plan: Plan, depth: float) -> bool:

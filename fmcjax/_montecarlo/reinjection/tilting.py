@@ -6,6 +6,7 @@ the level demands, each kick weighted by how unlikely it was.
 """
 
 import dataclasses
+import functools
 import math
 from typing import ClassVar, Self
 
@@ -72,6 +73,7 @@ def _kicked(
     number, dtype = archive.states.number, scheme.dt.dtype
     slots = jnp.arange(number, dtype=jnp.int32)
     radius = jnp.sqrt(2 * gather(shortfall, sources.bin) + (scheme.columns - 1))
+    tick = scheme.next_tick(sources.tick)
     log_source = jnp.where(sources.code & ABSORBING == 0, archive.log_mass - archive.log_flux, -jnp.inf)
 
     def kick_all(count: Array, carry: tuple[Walkers, Array]) -> tuple[Walkers, Array]:
@@ -81,18 +83,18 @@ def _kicked(
         natural = jax.tree.map(computed_once, scheme.normals_at(pairs, 0))
         length = jnp.abs(radius + kicks.normal_pair(key, 3 * count + 3, slots).real)
         normals, log_ratio = _tilted(natural, radius, length, tilt > _UNTILTED)
-        x = jax.tree.map(computed_once, jax.vmap(lambda x, z: scheme.step(x, None, z), -1, -1)(sources.x, normals))
+        x = jax.tree.map(computed_once, jax.vmap(scheme.step, -1, -1)(sources.x, sources.tick, normals))
         slack = -jnp.log(kicks.uniform(kicks.random_words(key, 3 * count + 4, kicks.SHARED)[0])).astype(dtype)
-        index = index_once(jax.vmap(lambda x: process.locate(x, None, None, slack), -1)(x))
+        index = index_once(jax.vmap(lambda x, tick: process.locate(x, tick, None, slack), -1)(x, tick))
         weight = computed_once(jnp.exp(log_source + log_ratio))
-        flags = jax.vmap(lambda index, x: levels.flags(process, index, x, None), -1)(index, x)
+        flags = jax.vmap(functools.partial(levels.flags, process), -1)(index, x, tick)
         weight = computed_once(jnp.where(flags & BEYOND != 0, weight, 0))
         total += weight
         taken = (weight > 0) & (computed_once(keep) * total <= weight)
         # The weight undoes the tilt, so the score is that of a natural kick of the same size.
-        gained = jax.vmap(lambda x, z: scheme.score_increment(x, None, z), -1, -1)(sources.x, normals)
+        gained = jax.vmap(scheme.score_increment, -1, -1)(sources.x, sources.tick, normals)
         score = jax.tree.map(jnp.add, sources.score, gained)
-        return choose(taken, Walkers(x, None, index << FLAG_BITS, score), kept), total
+        return choose(taken, Walkers(x, tick, index << FLAG_BITS, score), kept), total
 
     # Each slot keeps one of its own kicks, by weight. Then the slots are resampled to equal weights.
     landed, weights = lax.fori_loop(jnp.int32(0), rounds, kick_all, (sources, jnp.zeros(number, dtype)))

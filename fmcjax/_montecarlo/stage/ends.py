@@ -59,17 +59,17 @@ class Touching(NamedTuple):
     """
 
     sets: Sets
-    bins: AnyArray  # For each set. Under a deadline, that of the first cell of time.
+    bins: AnyArray  # For each set. Under a deadline, that of the first moment.
 
     def overrule(self, index: Array, move: Move) -> Array:
         x, clock = join(move.x), move.scheme.clock
-        cell = 0 if clock is None or move.tick is None else jnp.floor(clock.read(clock.phases, move.tick - 1))
+        moment = 0 if clock is None or move.tick is None else clock.read(clock.moments, move.tick - 1)
         inside = self.sets(x, move.t) >= 0
         for which in reversed(range(self.sets.count)):
             touched = inside[which]
             if move.before is not None and move.scheme.continuous:
                 touched |= self.sets(*self._furthest(which, move))[which] >= 0
-            index = jnp.where(touched, self.bins[which] + cell, index)
+            index = jnp.where(touched, self.bins[which] + moment, index)
         return index
 
     def _furthest(self, which: int, move: Move) -> tuple[Array, Array]:

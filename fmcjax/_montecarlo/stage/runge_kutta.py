@@ -40,6 +40,8 @@ class RungeKutta(Scheme):
     def _move(self, x: State, t: Array, normals: State, held: Held) -> State:
         count, dt = len(normals) // 2, self.dt
         kick, bow = (self._kick(x, t, part) for part in (normals[:count], normals[count:]))
+        if not isinstance(x, tuple):  # XLA cannot vectorise a loop that slices both out of the normal numbers.
+            kick, bow = self._stored(kick), self._stored(bow)
         slopes = [self._stored(self._flow(x, t))]
         for share, bowed in zip((0.5, 0.5, 1), (*_BOW, 0), strict=True):
             guess = combined((1, x), (share, slopes[-1]), (share, kick), (bowed, bow))
