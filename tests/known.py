@@ -111,7 +111,7 @@ def log_reached(drift, D, distance, t):
     )
 
 
-def log_arrived(drift, D, low, start, level, times, cells=3000, steps=20_000):
+def log_arrived(drift, D, low, start, level, times, cells=2000, steps=8000):
     """`ln P` of reaching `level` by each of `times`, for `drift(x, t)` on a line with a wall at `low`.
 
     Finite volumes with exponential fitting, stepped by backward Euler at two lengths and extrapolated. No step

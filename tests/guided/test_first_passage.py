@@ -1,13 +1,16 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hard_models import PULSED_WELL, RAMPED_JUNCTION, hidden, neuron
-from known import log_mean_time, log_reached
+from known import log_arrived, log_arrived_by_map, log_mean_time, log_reached
 from sampling import assert_estimate
 from scipy.special import log_ndtr
 
 import fmcjax as fmc
+from fmcjax._montecarlo.passage.ascent import Flux
 
 slow = pytest.mark.slow
 
@@ -36,11 +39,11 @@ def assert_mean_time(result, log_time, known_to=0.0):
     assert_estimate(result, result.log_mean_time, result.log_mean_time_stderr, log_time, known_to)
 
 
-def assert_curve(result, exact):
+def assert_curve(result, exact, reach=19.5):
     given = np.isfinite(result.log_probability)
     errors = np.abs(result.log_probability - exact)[given]
     assert np.all(errors < 4 * result.log_probability_stderr[given] + 0.02)
-    assert exact[given][0] < exact[-1] - 19.5
+    assert exact[given][0] < exact[-1] - reach
 
 
 def test_the_whole_curve_against_a_drift(tmp_path):
@@ -60,6 +63,24 @@ def test_the_whole_curve_against_a_drift(tmp_path):
     loaded = fmc.load(tmp_path / "passage.npz")
     assert repr(loaded) == repr(result)
     np.testing.assert_array_equal(fmc.plot.first_passage(loaded).lines[0].get_ydata(), result.log_probability)
+
+
+def test_a_stored_curve_is_read_at_the_times_of_another_plan():
+    stored, wanted = np.linspace(0.2, 2, 400), np.linspace(0.1, 2, 77)
+    arrivals = np.log(np.diff(np.exp(log_reached(-1, 0.1, 1, stored)), prepend=0))
+    flux = Flux(arrivals[None], stored[None, :, None]).at_moments(stored, wanted)
+    exact = np.where(wanted < 0.2, -np.inf, log_reached(-1, 0.1, 1, wanted))
+    np.testing.assert_allclose(np.logaddexp.accumulate(flux.log[0]), exact, atol=1e-3)
+    np.testing.assert_allclose(flux.slopes[0, :, 0], wanted.clip(0.2), atol=0.005)
+
+
+@slow
+def test_a_curve_carries_on_from_its_checkpoint(tmp_path):
+    run = functools.partial(first_passage, drifting(-1.0), past(1), 0.2, until=2.0, checkpoint=tmp_path / "run.npz")
+    first, again, finer = run(), run(), run(tolerance=0.008)
+    np.testing.assert_array_equal(again.log_probability, first.log_probability)
+    assert finer.log_probability_stderr[-1] <= 0.008 < first.log_probability_stderr[-1]
+    assert_curve(finer, log_reached(-1, 0.2, 1, np.asarray(finer.t, float)))
 
 
 def test_the_mean_time_and_the_shares_of_two_sets():
@@ -134,8 +155,33 @@ def test_a_set_that_moves_and_is_given_by_a_curved_function():
     ],
 )
 def test_pulses_and_ramps_against_finite_volumes(model, level, D, until, log_probability, dim):
+    def drift(x, t):
+        return x - x**3 + 0.3 * max(0, 1 - abs(t - 6) / 4) if start else 0.02 * t - np.sin(x)
+
+    start = float(model.start[0])
     model, own = hidden(model, dim) if dim > 1 else (model, lambda x: x)
-    assert_last(first_passage(model, lambda x, t: own(x)[0] - level, D, until=until), log_probability, 0.005)
+    result = first_passage(model, lambda x, t: own(x)[0] - level, D, until=until)
+    assert_last(result, log_probability, 0.005)
+    assert_curve(result, log_arrived(drift, D, -1.9, start, level, np.asarray(result.t, float)))
+
+
+@slow
+def test_a_laser_that_is_swept_through_its_threshold():
+    """Its amplitude moves on a line. Nearly all of the curve lies in the last tenth of the time."""
+    laser = fmc.Model(lambda E, t, sweep: (sweep * t - 1 - E @ E) * E, [0.0, 0.0], 0.5)
+    result = first_passage(laser, lambda E, t: E @ E - 0.5, 1e-4, until=5.0)
+    t = np.asarray(result.t, float)
+    assert_curve(result, log_arrived(lambda r, t: (t / 2 - 1 - r**2) * r + 1e-4 / r, 1e-4, 0, 2e-4, 0.5**0.5, t, 6000))
+    assert np.isfinite(result.log_probability).sum() > 10
+
+
+@slow
+@pytest.mark.parametrize(
+    ("image", "D", "low", "reach"), [(lambda x: x - 0.1, 0.005, -4, 17), (lambda x: x / 2, 0.004, -1, 20)]
+)
+def test_a_map_reaches_its_earliest_times_in_huge_kicks(image, D, low, reach):
+    result = first_passage(fmc.Map(lambda x, _: image(x), [0.0]), past(1), D, until=20)
+    assert_curve(result, log_arrived_by_map(image, D, low, 0, 1, np.asarray(result.t)), reach)
 
 
 @slow

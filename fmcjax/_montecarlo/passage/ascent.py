@@ -17,6 +17,7 @@ from fmcjax._montecarlo.stage.kernel import BLOCK
 # The work of one stage and of one round, at most. More would overfill the pools, and keep a checkpoint waiting.
 _MOST_IN_A_STAGE, _MOST_IN_A_ROUND = 2**25, 3e8
 _LEAST_BLOCKS = 3
+_NEVER = -1e30  # Stands for the log of zero.
 _GUESSED_VARIANCE = 1e-3  # Of a rough stage that leaves no lines of descent.
 _PILOT, _FIRST_ROUND = 16, 17  # The numbers of their climbs. Surveys have the lower ones.
 
@@ -26,6 +27,17 @@ class Flux(NamedTuple):
 
     log: np.ndarray  # (replicas + 1, moments), as the jackknife's rows.
     slopes: np.ndarray  # (replicas + 1, moments, parameters)
+
+    def at_moments(self, own: np.ndarray, wanted: np.ndarray) -> "Flux":
+        """Another device or release may plan other steps. The log of the curve is then read between its `own` times."""
+        if np.array_equal(own, wanted):
+            return self
+        curves = np.maximum(np.logaddexp.accumulate(self.log, axis=1), _NEVER)
+        curves = np.array([np.interp(np.append(0, wanted), own, curve, left=_NEVER) for curve in curves])
+        with np.errstate(divide="ignore"):
+            log = curves[:, 1:] + np.log(-np.expm1(np.minimum(-np.diff(curves), 0)))
+        slopes = self.slopes[:, np.searchsorted(own[:-1], wanted)]
+        return Flux(np.where(log > -math.sqrt(-_NEVER), log, -np.inf), slopes)
 
 
 Fluxes = dict[Destination, Flux]

@@ -8,15 +8,12 @@ import os
 from typing import Any
 
 import jax
-import numpy as np
 
 from fmcjax._montecarlo.driver.checkpoint import require_same, stored_attractors, to_store
 from fmcjax._montecarlo.passage.ascent import Flux, Round
 from fmcjax._montecarlo.passage.climber import Climber
 from fmcjax._montecarlo.passage.course import Destination
 from fmcjax._results.archive import PathLike, check_writable, read_archive, write_archive
-
-_NEVER = -1e30  # Stands for the log of zero.
 
 
 class Ledger:
@@ -50,7 +47,7 @@ class Ledger:
         fields, fluxes = stored[number], {}
         for each in fields["fluxes"]:
             found = [climber.course.landmarks.number(attractor) for attractor in stored_attractors(each["attractor"])]
-            flux = _at_moments(Flux(each["log"], each["slopes"]), fields["moments"], climber.moments)
+            flux = Flux(each["log"], each["slopes"]).at_moments(fields["moments"], climber.moments)
             fluxes[Destination(each["kind"], [*found, each["number"]][0])] = flux
         return Round(fields["weight"], fields["steps"], fluxes, fields["trouble"])
 
@@ -66,15 +63,3 @@ class Ledger:
         )
         if jax.process_index() == 0:
             write_archive(self._path, "checkpoint", self._stored)
-
-
-def _at_moments(flux: Flux, stored: np.ndarray, wanted: np.ndarray) -> Flux:
-    """Another device or release may plan other steps. The log of the curve is then read between the stored times."""
-    if np.array_equal(stored, wanted):
-        return flux
-    curves = np.maximum(np.logaddexp.accumulate(flux.log, axis=1), _NEVER)
-    curves = np.array([np.interp(np.append(0, wanted), stored, curve, left=_NEVER) for curve in curves])
-    with np.errstate(divide="ignore"):
-        log = curves[:, 1:] + np.log(-np.expm1(np.minimum(-np.diff(curves), 0)))
-    slopes = flux.slopes[:, np.searchsorted(stored[:-1], wanted)]
-    return Flux(np.where(log > -np.sqrt(-_NEVER), log, -np.inf), slopes)
