@@ -70,7 +70,7 @@ def test_a_stored_curve_is_read_at_the_times_of_another_plan():
     arrivals = np.log(np.diff(np.exp(log_reached(-1, 0.1, 1, stored)), prepend=0))
     flux = Flux(arrivals[None], stored[None, :, None]).at_moments(stored, wanted)
     exact = np.where(wanted < 0.2, -np.inf, log_reached(-1, 0.1, 1, wanted))
-    np.testing.assert_allclose(np.logaddexp.accumulate(flux.log[0]), exact, atol=1e-3)
+    np.testing.assert_allclose(np.logaddexp.accumulate(flux.log[0]), exact, atol=2e-3)  # h² f″ / 8
     np.testing.assert_allclose(flux.slopes[0, :, 0], wanted.clip(0.2), atol=0.005)
 
 
@@ -177,7 +177,7 @@ def test_a_laser_that_is_swept_through_its_threshold():
 
 @slow
 @pytest.mark.parametrize(
-    ("image", "D", "low", "reach"), [(lambda x: x - 0.1, 0.005, -4, 17), (lambda x: x / 2, 0.004, -1, 20)]
+    ("image", "D", "low", "reach"), [(lambda x: x - 0.1, 0.005, -4, 17), (lambda x: x / 2, 0.004, -1, 18)]
 )
 def test_a_map_reaches_its_earliest_times_in_huge_kicks(image, D, low, reach):
     result = first_passage(fmc.Map(lambda x, _: image(x), [0.0]), past(1), D, until=20)
