@@ -84,7 +84,8 @@ def paths(
     elif hasattr(path, "control"):
         states, style = np.asarray(path.x)[None], _bold(look.PURPLE, "-", "optimal path", style)
     else:
-        raise TypeError(f"path must be an OptimalPath or a PathEnsemble, got a {type(path).__name__}.")
+        hint = " Give its paths, or one of them." * hasattr(path, "paths")
+        raise TypeError(f"path must be an OptimalPath or a PathEnsemble, not {type(path).__name__}.{hint}")
     t = np.asarray(path.t)
     lines, labels = _in_plane(states, t, axes) if on is None else _on_grid(states, t, on, axes)
     return _draw_lines(ax, lines, labels, style)
@@ -123,7 +124,7 @@ def _broken(line: np.ndarray, turns: Sequence[float]) -> np.ndarray:
 
 def _checked(theory: HamiltonianSolution) -> HamiltonianSolution:
     if not hasattr(theory, "switching_lines"):
-        raise TypeError(f"theory must be what solve_hamiltonian gave, got a {type(theory).__name__}.")
+        raise TypeError(f"theory must be what solve_hamiltonian gave, not {type(theory).__name__}.")
     return theory
 
 

@@ -32,6 +32,7 @@ class PathEnsemble(Record, kind="path ensemble"):
     Attributes:
         t: The times, shape `(times,)`, evenly spaced. Without a drive every path arrives at the last, `t = 0`. With
             one, `t` is the drive's own time, and every path arrives during the last period, `−period < t ≤ 0`.
+            Under a deadline, `t` runs from 0 to it.
         x: The states, shape `(paths, times, dim)`; NaN before a path begins and after it arrives.
         noise: The force `u` in `ẋ = b + σ u` that the noise exerted, averaged over the interval that ends at each
             time; shape `(paths, times, m)`, NaN like `x`.

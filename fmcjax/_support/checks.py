@@ -39,8 +39,9 @@ def is_traced(tree: object) -> bool:
 
 def require(name: str, value: object, kind: type) -> None:
     if not isinstance(value, kind):
+        article = "an" if kind.__name__[0] in "AEIOU" else "a"
         hint = " Call its landscape(D)." if hasattr(value, "landscape") else ""
-        raise TypeError(f"{name} must be a {kind.__name__}, but {name} is a {type(value).__name__}.{hint}")
+        raise TypeError(f"{name} must be {article} {kind.__name__}, not {type(value).__name__}.{hint}")
 
 
 def positive_number(name: str, value: object) -> float:

@@ -10,6 +10,19 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 Program = ClosedJaxpr | Jaxpr
 
+# The primitives that work entry by entry on several arrays.
+PAIRWISE = {"add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "atan2", "select_n", "clamp"}
+PAIRWISE |= {"lt", "le", "gt", "ge", "eq", "ne", "and", "or"}
+
+
+def apply(eqn: JaxprEqn, *arrays: Any) -> list[jax.Array]:
+    """What the equation does, to other operands."""
+    params: Any = eqn.primitive.get_bind_params(eqn.params)
+    functions, params = params if isinstance(params, tuple) else ((), params)  # It was a pair before JAX 0.10.
+    with eqn.ctx.manager:
+        results = eqn.primitive.bind(*functions, *arrays, **params)
+    return list(results) if eqn.primitive.multiple_results else [results]
+
 
 def programs_in(value: object) -> Iterator[Program]:
     """A program, or those in a tuple, and all that they call."""

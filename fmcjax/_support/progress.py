@@ -11,7 +11,7 @@ with warnings.catch_warnings():
     from tqdm.auto import tqdm as Bar
 
 _NOTEBOOKS = ("ipykernel", "marimo", "pyodide")  # The packages of their streams.
-_SECONDS_BETWEEN_LINES = 30
+_SECONDS_BETWEEN_LINES = 15
 
 
 def progress_bar(shown: bool, description: str = "", unit: str = " stages") -> Bar:
@@ -34,5 +34,6 @@ class _Lines(std.tqdm):
             elapsed = self.format_interval(self.format_dict["elapsed"])
             rate, more = self.format_dict["rate"], f", {self.postfix}" if self.postfix else ""
             left = f", {self.format_interval((self.total - self.n) / rate)} left" if rate and self.total else ""
-            print(f"{self.desc.rstrip(': ')}: {count}{self.unit} in {elapsed}{left}{more}", file=self.fp, flush=True)
+            done = f": {count}{self.unit} in {elapsed}{left}" if self.n else ""
+            print(f"{self.desc.rstrip(': ')}{done}{more}", file=self.fp, flush=True)
         return False  # There is nothing to erase.

@@ -233,3 +233,11 @@ def test_a_free_phase_is_left_out():
     model = fmc.Model(lambda x, t, _: jnp.array([0.15, -0.15]) + jnp.sin(x[::-1] - x) / 2, [0.3, 0.0])
     exact = log_mean_time(lambda x: -0.3 * x - np.cos(x), 0.1, -3, 0.3, 6)
     assert_rate(escape_rate(model, 0.05), -exact)
+
+
+@slow
+def test_a_drift_that_blows_up_past_the_barrier_does_not_set_the_step():
+    model = fmc.Model(lambda v, t, _: (2 * jnp.exp((v + 50) / 2) - v - 55) / 10, [-55.0])
+    result = fmc.escape_rate(model, D=0.1, key=jax.random.key(0), progress=False)
+    exact = -log_mean_time(lambda v: ((v + 55) ** 2 / 2 - 4 * np.exp((v + 50) / 2)) / 10, 0.1, -70, -55, -35)
+    assert_estimate(result, result.log_rate, result.log_rate_stderr, exact)

@@ -166,6 +166,25 @@ def test_pulses_and_ramps_against_finite_volumes(model, level, D, until, log_pro
 
 
 @slow
+def test_a_spike_is_not_late():
+    """At the threshold the drift is e¹⁰ times its usual size, and no step can follow it."""
+
+    def drift(v, t, exp=np.exp):
+        return (2 * exp((v + 50) / 2) - v - 55) / 10
+
+    result = first_passage(fmc.Model(lambda v, t, _: drift(v, t, jnp.exp), [-55.0]), past(-30), 0.3, until=30.0)
+    assert_curve(result, log_arrived(drift, 0.3, -70, -55, -30, np.asarray(result.t, float), 3000, 16_000))
+
+
+@slow
+def test_a_start_on_a_root_of_the_noise():
+    """The squared length of an Ornstein–Uhlenbeck process in a plane."""
+    model = fmc.Model(lambda y, t, _: 0.4 - 2 * y, [0.0], noise=lambda y, t, _: 2 * jnp.sqrt(y), calculus="ito")
+    exact = log_arrived(lambda r, t: 0.1 / r - r, 0.1, 0, 1e-3, 1.5, np.array([2.0]))
+    assert_last(first_passage(model, past(1.5**2), 0.1, until=2.0), exact[0], 0.005)
+
+
+@slow
 def test_a_laser_that_is_swept_through_its_threshold():
     """Its amplitude moves on a line. Nearly all of the curve lies in the last tenth of the time."""
     laser = fmc.Model(lambda E, t, sweep: (sweep * t - 1 - E @ E) * E, [0.0, 0.0], 0.5)

@@ -93,7 +93,7 @@ def shown_on(stream, monkeypatch):
 
 
 def test_a_log_gets_a_line_now_and_then(monkeypatch):
-    assert shown_on(io.StringIO(), monkeypatch) == "surveying: 0 stages in 00:00\nround 1: 0 of 4 stages in 00:00\n"
+    assert shown_on(io.StringIO(), monkeypatch) == "surveying\nround 1\n"
     monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0)
     assert "round 49" in shown_on(io.StringIO(), monkeypatch)
 

@@ -28,7 +28,8 @@ _SCOUTS, _SCOUTS_TO_CHECK = 32, 96  # Escapes: to find the cells, and to hold a 
 _ELUDING = 0.05  # The share of the scouts' escapes that may get past a guide.
 _SHALLOW = 8.0  # Below this depth, even a way that the guide misses is sampled.
 _BRIEF = 0.4  # Where this share gets out in a trip, each walker is simply followed until it does.
-_PLAIN_BIAS = 0.003  # Where no level is needed, errors are small, so the step's must be too.
+# Where no level is needed, errors are small. So is the step's bias, if one walker's way then takes little work.
+_PLAIN_LEEWAY, _CHEAP_WALK = 0.15, 2.0**14
 _SCOUTING, _CLIMBING = range(2)
 
 
@@ -105,10 +106,12 @@ class Expedition:
     ) -> Ascent:
         """With no levels, for walkers that often arrive unaided, and that pass through the states `x`."""
         stepper, well, depth = self.stepper(course), course.well, 2 * GAP
-        stepper = Stepper(course, dataclasses.replace(stepper.settings, tolerance=2 * _PLAIN_BIAS))
         terrain = terrain_along(well, depth, x, t, depth / well.attractor.relaxation_time)
         mesh = Mesh.single(well.system, course.timing)
-        climber = self._outfitter.climber(stepper, (*self.stream(name), _CLIMBING), findings, mesh, terrain)
+        for each in (Stepper(course, dataclasses.replace(stepper.settings, leeway=_PLAIN_LEEWAY)), stepper):
+            climber = self._outfitter.climber(each, (*self.stream(name), _CLIMBING), findings, mesh, terrain)
+            if climber.plan.work * climber.plan.relaxation_time / climber.plan.dt < _CHEAP_WALK:
+                break
         ranks = np.where(climber.goal, np.inf, 0.0)  # type: ignore[arg-type]
         surveyed = Surveyed(dataclasses.replace(climber, ranks=ranks), [math.inf], [stage_effort(climber)], ranks, 0)
         return self._ascent(name, surveyed, findings)
@@ -127,8 +130,9 @@ class Expedition:
             self.ledger.add(name, ascent.rounds[-1], ascent.climber)
 
     def announce(self, work: str) -> None:
+        self.bar.set_postfix_str("", refresh=False)
+        self.bar.set_description(f"{work} at D = {self.settings.D:g}", refresh=False)
         self.bar.reset(total=0)
-        self.bar.set_description(f"{work} at D = {self.settings.D:g}")
 
     def _ascent(self, name: str, surveyed: Surveyed, findings: Findings | None) -> Ascent:
         rough = surveyed.climber

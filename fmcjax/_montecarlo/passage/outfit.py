@@ -10,6 +10,7 @@ from fmcjax._montecarlo.passage.climber import Climber
 from fmcjax._montecarlo.passage.course import Course, Destination
 from fmcjax._montecarlo.passage.findings import Findings
 from fmcjax._montecarlo.passage.mesh import Mesh, measure
+from fmcjax._montecarlo.passage.spikes import Lateness
 from fmcjax._montecarlo.passage.stepper import Stepper, terrain_along
 from fmcjax._montecarlo.passage.thickness import longest_step
 from fmcjax._montecarlo.planning.plan import Plan, choose_walkers
@@ -40,7 +41,8 @@ class Outfitter:
         beyond = max((course.landmarks.at(n, well.D).fastest_rate for n in course.others), default=0.0)
         rates = {"curvature": max(terrain.curvature, beyond**2), "fastest": max(terrain.fastest, beyond / 2)}
         terrain = terrain._replace(exit_gain=terrain.gain_rate * (course.sets is not None), **rates)  # type: ignore[arg-type]
-        limit = math.inf if findings is None else longest_step(findings)
+        late = _lateness(course, findings, terrain)
+        limit = min(math.inf if findings is None else longest_step(findings), late.longest_step)
         steps = stepper.steps(well, terrain, mesh.phases or 1, mesh.edges, compiled.scheme if compiled else None, limit)
         (stepping, dt, bias), relaxation = steps.step, max(well.attractor.relaxation_time, terrain.return_time / 2)
         walkers = choose_walkers(well.system.dim, relaxation / dt, stepping.work, compiled)
@@ -64,7 +66,7 @@ class Outfitter:
             relaxation_time=relaxation,
             terrain=terrain,
             scheme=stepping.name,
-            bias=bias,
+            bias=max(bias, late.bias(dt)),
             work=max(stepping.work + mesh.guidance.work, 1.0),
             walkers=walkers,
         )
@@ -82,6 +84,13 @@ def first_terrain(mesh: Mesh, findings: Findings, depth: float) -> Terrain:
     rate = max(np.max(well.D * spreading / sigma**2), 1 / well.attractor.relaxation_time)
     x, t = findings.scouts.sample(findings.escapes, 128)
     return terrain_along(well, depth, x, t, depth * rate / 2, normals[0])
+
+
+def _lateness(course: Course, findings: Findings | None, terrain: Terrain) -> Lateness:
+    if findings is None or course.sets is None or course.until is None:
+        return Lateness()
+    t = findings.scouts.steps.time(findings.escapes.tick[:, -1])
+    return Lateness.of(course.well, course.sets, findings.escapes, t, max(terrain.gain_rate, terrain.depth / t.min()))
 
 
 def _reach(course: Course, findings: Findings | None) -> np.ndarray:

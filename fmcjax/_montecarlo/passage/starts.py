@@ -50,6 +50,7 @@ def from_start(landmarks: Landmarks, D: float, sets: Sets, duration: float, dead
 def mean_time(expedition: Expedition, landmarks: Landmarks, sets: Sets, advice: Advice, steady: bool) -> Quest:
     """`steady` says that the model and the sets are constant in time, or have the model's period."""
     system, D, start = landmarks.system, expedition.settings.D, start_of(landmarks.system)
+    expedition.announce("scouting")
     home = _home(landmarks, sets, D) if steady else None
     if home is not None:
         inner = from_attractor(landmarks, home, D, sets)
@@ -188,9 +189,11 @@ def _stand_in(system: System, duration: float, deadline: bool) -> Attractor:
     else:
         covariance = 2 * lasting * exact_step(jacobian * lasting, a)[1]
     spread = np.sqrt(np.maximum(np.diag(covariance), 0))
-    if not spread.any():  # The noise vanishes here, so take it from where the drift leads.
-        ahead = linearise(system, start[None] + lasting / 2 * local.drift[:1], lasting / 2)
-        spread = np.sqrt(2 * lasting * np.nan_to_num(np.diag(ahead.diffusion[0])))
+    if callable(system.noise) and not np.diag(a).all():  # On a root of the noise, plan from where the drift leads.
+        ahead = start + lasting / 2 * local.drift[0] * (np.diag(a) == 0)
+        later = np.nan_to_num(np.diag(linearise(system, ahead[None], lasting / 2).diffusion[0]))
+        woken = (np.diag(a) == 0) & (later > 0)
+        start, spread = np.where(woken, ahead, start), np.where(woken, np.sqrt(2 * lasting * later.clip(0)), spread)
     # With no deadline, a step must be a small part of the time that is to be measured.
     scales = (lasting, max(rate, 1 / duration)) if deadline else (duration, max(rate, 10 / duration))
     return Attractor(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fmcjax._montecarlo.passage.course import Course
+from fmcjax._montecarlo.passage.spikes import run_away
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.terrain import Terrain
 from fmcjax._montecarlo.planning.time_step import Step, choose_step
@@ -19,6 +20,7 @@ from fmcjax._support.precision import cast, working_dtype
 
 _NEVER_WRAPS = 2.0**23
 _MOMENTS_IN_A_CELL = 4
+_SCOUTS_LEEWAY = 5.0
 _FEW = 8  # States at which to find rates, where their Jacobians are large.
 
 
@@ -57,7 +59,8 @@ class Stepper:
     settings: Settings
 
     def for_scouts(self) -> "Stepper":
-        return Stepper(self.course, dataclasses.replace(self.settings, dt=None, tolerance=None, scored=()))
+        settings = dataclasses.replace(self.settings, dt=None, tolerance=None, scored=(), leeway=_SCOUTS_LEEWAY)
+        return Stepper(self.course, settings)
 
     def steps(
         self,
@@ -93,7 +96,10 @@ def terrain_along(
     """For a climb through the states `x`. Without `directions`, the step is to get the slowest motion right."""
     rows = np.linspace(0, len(x) - 1, min(len(x), 128 if well.system.dim <= 16 else _FEW)).astype(int)
     local = linearise(well.system, x[rows], t[rows])
-    rates = np.maximum(np.nan_to_num(local.rates, posinf=0), well.attractor.fastest_rate)
+    gone = run_away(well, local)
+    rates = np.maximum(np.nan_to_num(local.rates, posinf=0) * ~gone, well.attractor.fastest_rate)
+    if gone.any():
+        x, t = (each[rows[~gone]] for each in (x, t))
     fastest = float(np.quantile(rates, 0.9))
     if directions is None:
         values, vectors = np.linalg.eig(np.nan_to_num(well.samples[1].jacobian[0]).T)

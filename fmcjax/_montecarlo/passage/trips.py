@@ -81,7 +81,8 @@ def _travel(
         return over_walkers(move)(walking, normals, slack)
 
     def frame(walking: _Walking, number: Array) -> tuple[_Walking, tuple[Array, Array, Array]]:
-        states, ticks, ended = walking = lax.fori_loop(number * stride, (number + 1) * stride, step, walking)
+        steps = jnp.where(jnp.all(walking[2] != 0), 0, stride)
+        states, ticks, ended = walking = lax.fori_loop(number * stride, number * stride + steps, step, walking)
         return walking, (join(states), jnp.zeros_like(ended) if ticks is None else ticks, ended)
 
     with jax.default_matmul_precision("highest"):

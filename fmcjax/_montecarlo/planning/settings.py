@@ -25,6 +25,7 @@ class Settings:
     max_steps: int | None = None
     scored: tuple[int, ...] = ()
     traced: bool = False  # Whether walkers carry their ancestry.
+    leeway: float = 1.0  # A factor on the bias that a step is allowed.
     uneven: bool = False  # Whether the steps must differ in length.
 
     def measured(self) -> "Settings":

@@ -34,7 +34,7 @@ def choose_step(
     """The step divides each of the internal `phases`. `compiled` names a scheme that is already in use."""
     if isinstance(well.system, Map):
         return Step(ByIterating(well, grid, terrain), 1.0, 0.0)
-    allowed = min(BIAS * allowance(terrain.depth), (settings.tolerance or math.inf) / 2)
+    allowed = min(BIAS * settings.leeway * allowance(terrain.depth), (settings.tolerance or math.inf) / 2)
     kinds = (kind(well, grid, terrain) for kind in SCHEMES.values())
     suited = [each for each in kinds if each.suits(settings)][: 1 if settings.margin else None]
     if settings.dt is None:

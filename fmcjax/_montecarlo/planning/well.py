@@ -58,14 +58,20 @@ class Well:
         rows = slice(None, None, len(self.attractor.x) // (1 if self.attractor.kind == "point" else BATCH))
         return self.attractor.x[rows], linearise(self.system, self.attractor.x[rows], self.attractor.t[rows])
 
-    @functools.cached_property
+    @property
     def frequency(self) -> float:
         """Of the fastest oscillation around the attractor."""
-        return float(
-            np.abs(
-                np.linalg.eigvals(np.nan_to_num(self.samples[1].jacobian[:: -(-len(self.samples[0]) // 8)])).imag
-            ).max()
-        )
+        return float(np.abs(self._eigenvalues.imag).max())
+
+    @property
+    def decay(self) -> float:
+        """The fastest rate there at which anything shrinks or grows."""
+        return float(np.abs(self._eigenvalues.real).max())
+
+    @functools.cached_property
+    def _eigenvalues(self) -> np.ndarray:
+        jacobians = self.samples[1].jacobian
+        return np.linalg.eigvals(np.nan_to_num(jacobians[:: -(-len(jacobians) // 8)]))
 
     @functools.cached_property
     def sigma(self) -> np.ndarray:

@@ -13,10 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Literal
 
+from fmcjax._support import jaxprs
 from fmcjax._support.types import Tree
 
-_PAIRWISE = {"add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "atan2", "select_n", "clamp"}
-_PAIRWISE |= {"lt", "le", "gt", "ge", "eq", "ne", "and", "or"}
 _SAME_AXES = {"concatenate", "squeeze", "stack", "unstack", "split"}  # Their parameters hold with a new last axis.
 _SHORT = 8  # XLA takes shorter concatenations apart.
 
@@ -55,13 +54,13 @@ def _run(program: ClosedJaxpr, inputs: Sequence[_Value], width: int) -> list[_Va
 
 
 def _equation(eqn: Any, inputs: list[_Value], width: int) -> list[_Value]:
-    name, arrays, apply = eqn.primitive.name, [value.array for value in inputs], functools.partial(_apply, eqn)
+    name, arrays, apply = eqn.primitive.name, [value.array for value in inputs], functools.partial(jaxprs.apply, eqn)
     if name in ("jit", "custom_jvp_call"):  # No derivative is taken of the result.
         return _run(eqn.params["jaxpr" if name == "jit" else "call_jaxpr"], inputs, width)
     if not any(value.each for value in inputs):
         return [_Value(array, False) for array in apply(*arrays)]
     shape = eqn.outvars[0].aval.shape
-    if name in _PAIRWISE:
+    if name in jaxprs.PAIRWISE:
         results = apply(*(_spread(value, shape, width) for value in inputs))
     elif name in _SAME_AXES:
         whole = [_spread(value, var.aval.shape, width) for value, var in zip(inputs, eqn.invars, strict=True)]
@@ -75,14 +74,6 @@ def _equation(eqn: Any, inputs: list[_Value], width: int) -> list[_Value]:
     else:
         results = jax.vmap(apply, [-1 if value.each else None for value in inputs], -1)(*arrays)
     return [_Value(array, True) for array in results]
-
-
-def _apply(eqn: Any, *arrays: Array) -> list[Array]:
-    params = eqn.primitive.get_bind_params(eqn.params)
-    functions, params = params if isinstance(params, tuple) else ((), params)  # It was a pair before JAX 0.10.
-    with eqn.ctx.manager:
-        results = eqn.primitive.bind(*functions, *arrays, **params)
-    return list(results) if eqn.primitive.multiple_results else [results]
 
 
 def _joined(parts: list[Array], shape: tuple[int, ...]) -> Array:

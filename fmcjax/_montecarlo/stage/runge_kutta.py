@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fmcjax._montecarlo.stage.entries import entry_by_entry
 from fmcjax._montecarlo.stage.scheme import Held, Scheme
 from fmcjax._montecarlo.stage.walkers import State
 
@@ -59,13 +60,14 @@ class SteadyKick(Scheme):
     """
 
     def _move(self, x: State, t: Array, normals: State, held: Held) -> State:
-        def increment(y: State, share: float) -> State:
-            return combined((1, self._flow(y, t + share * self.dt)), (1, self._kick(y, t + share * self.dt, normals)))
+        def whole(y: State, s: Array) -> State:
+            return combined((1, self._flow(y, s)), (1, self._kick(y, s, normals)))
 
-        slopes = [self._stored(increment(x, 0))]
+        increment = entry_by_entry(whole) if isinstance(x, tuple) else whole
+        slopes = [self._stored(increment(x, t))]
         for share in (0.5, 0.5, 1):
             guess = held(combined((1, x), (share, slopes[-1])))
-            slopes.append(self._stored(tamed(increment(guess, share), slopes[-1])))
+            slopes.append(self._stored(tamed(increment(guess, t + share * self.dt), slopes[-1])))
         return combined((1, x), (1, combined(*zip((1 / 6, 1 / 3, 1 / 3, 1 / 6), slopes, strict=True))))
 
 

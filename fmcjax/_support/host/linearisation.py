@@ -15,7 +15,8 @@ class NoDerivative(TypeError):
 
     def __init__(self, solver: str, leaf: str, reason: str) -> None:
         super().__init__(
-            f"{solver} has no derivative in {leaf}: {reason}. Pass it through jax.lax.stop_gradient to hold it fixed."
+            f"{solver} has no derivative in {leaf}: {reason}. Hold it fixed with jax.lax.stop_gradient, or take "
+            "finite differences."
         )
 
 
