@@ -7,7 +7,7 @@ import numpy as np
 
 from fmcjax._least_action.arrival.aims import aims
 from fmcjax._least_action.arrival.departure import Departure
-from fmcjax._least_action.arrival.target import Aim, Target
+from fmcjax._least_action.arrival.target import Aim, Region, Target
 from fmcjax._least_action.arrival.timing import Timing, Trial
 from fmcjax._least_action.collocation.curve import Curve
 from fmcjax._least_action.collocation.descent import FULL, ROUGH
@@ -17,6 +17,10 @@ from fmcjax._least_action.extremal import UNREACHED
 _THICKNESSES = (3e-3, 3e-4, 3e-5, 3e-6)  # Of any walls, relative to the size of the path.
 _HOPELESS = 3.0  # A first minimum this many times dearer than the best is not moved in time.
 _BEND, _MOST_BENDS = 0.3, 4
+_CONSERVED = (
+    ". The search for a set also fails where something is conserved that is not linear, such as a spin's length: give "
+    "end in place of to, or write the model in angles"
+)
 _LOOKS = 4  # At the target, between two steps of the free motion.
 
 
@@ -51,7 +55,8 @@ def least_arrival(departure: Departure, target: Target) -> Arrival:
             departure.cushion(size, thickness)
             best = fine.solved(best.curve, best.aim)
     if best is None:
-        return Arrival(t, x, np.zeros_like(x), np.nan, UNREACHED)
+        curved = isinstance(target, Region) and callable(departure.system.noise) and departure.system.dim > 1
+        return Arrival(t, x, np.zeros_like(x), np.nan, UNREACHED + _CONSERVED * curved)
     t, x, p = Route(best.minimum, None, None).sampled()
     is_late = best.aim.t > (1 - 1e-12) * departure.until and not departure.is_map
     t = np.minimum(t, best.aim.t)

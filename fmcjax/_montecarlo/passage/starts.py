@@ -176,12 +176,20 @@ def first_duration(system: System, sets: Sets, D: float) -> float:
     return 1 / (np.nan_to_num(rates, posinf=0).max() or 1.0)
 
 
+def _moving_modes(system: System, jacobian: np.ndarray, a: np.ndarray) -> np.ndarray:
+    """The eigenvalues, but for those of conserved quantities, which neither the drift nor the noise changes."""
+    values, left = np.linalg.eig(jacobian.T)
+    noise, most = (np.abs(np.sum(v.conj() * (m @ v), axis=0)) for v, m in ((left, a), (np.abs(left), np.abs(a))))
+    still = (np.abs(values - isinstance(system, Map)) <= 1e-9 * np.abs(values).max()) & (noise <= 1e-9 * most)
+    return values if still.all() else values[~still]
+
+
 def _stand_in(system: System, duration: float, deadline: bool) -> Attractor:
     """The start, with the time scale and the width that planning would read from an attractor."""
     start, t = start_of(system), np.arange(SAMPLES) / SAMPLES * (system.period or 0.0)
     local = linearise(system, np.tile(start, (8, 1)), t[:: SAMPLES // 8])
     jacobian, a = np.nan_to_num(local.jacobian[0], posinf=0, neginf=0), local.diffusion.mean(axis=0)
-    values, rate = np.linalg.eigvals(jacobian), float(np.nan_to_num(local.rates, posinf=0).max())
+    values, rate = _moving_modes(system, jacobian, a), float(np.nan_to_num(local.rates, posinf=0).max())
     growth = math.log(max(np.abs(values).max(), 1e-3)) if isinstance(system, Map) else values.real.max()
     lasting = min(duration, 1 / (abs(growth) or 1e-300))
     if isinstance(system, Map):

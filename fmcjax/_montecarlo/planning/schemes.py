@@ -115,7 +115,7 @@ class BySteadyKicks(ByHeun):
         """The prefactor is right only to first order. That error averages out over an oscillation."""
         well = self.well
         rate = self.rate if well.frequency < self.rate / 2 else max(well.decay, self.rate / 10)
-        return max(self.terrain.curvature * dt**2 / 4, rate * dt, self._drive_bias(dt), self._detuning(dt, 2, 6))
+        return max(self.terrain.curvature * dt**2 / 4, rate * dt, self._drive_bias(dt), self._detuning(dt, 4, 120))
 
 
 class ByRungeKutta(Stepping):
