@@ -39,9 +39,9 @@ def is_traced(tree: object) -> bool:
 
 def require(name: str, value: object, kind: type) -> None:
     if not isinstance(value, kind):
-        article = "an" if kind.__name__[0] in "AEIOU" else "a"
+        wanted, given = (("an " if k.__name__[0] in "AEIOU" else "a ") + k.__name__ for k in (kind, type(value)))
         hint = " Call its landscape(D)." if hasattr(value, "landscape") else ""
-        raise TypeError(f"{name} must be {article} {kind.__name__}, not {type(value).__name__}.{hint}")
+        raise TypeError(f"{name} must be {wanted}, but {name} is {given}.{hint}")
 
 
 def positive_number(name: str, value: object) -> float:

@@ -8,6 +8,7 @@ import os
 from typing import Any
 
 import jax
+import numpy as np
 
 from fmcjax._montecarlo.driver.checkpoint import require_same, stored_attractors, to_store
 from fmcjax._montecarlo.passage.ascent import Flux, Round
@@ -42,12 +43,14 @@ class Ledger:
 
     def round(self, name: str, number: int, climber: Climber) -> Round | None:
         stored = self._stored["rounds"].get(name, [])
+        if stored and len(climber.moments) and "moments" not in stored[0]:
+            stored.clear()  # A curve whose times were not stored has to be run again.
         if number >= len(stored):
             return None
         fields, fluxes = stored[number], {}
         for each in fields["fluxes"]:
             found = [climber.course.landmarks.number(attractor) for attractor in stored_attractors(each["attractor"])]
-            flux = Flux(each["log"], each["slopes"]).at_moments(fields["moments"], climber.moments)
+            flux = Flux(each["log"], each["slopes"]).at_moments(fields.get("moments", np.zeros(0)), climber.moments)
             fluxes[Destination(each["kind"], [*found, each["number"]][0])] = flux
         return Round(fields["weight"], fields["steps"], fluxes, fields["trouble"])
 
