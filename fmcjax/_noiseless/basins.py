@@ -68,6 +68,9 @@ def other_attractors(
         list(known),
         0,
     )
+    # The rim of a flat floor has half the wall's slope, and so passes for a stable point.
+    slopes = linearise(system, np.array([each.x[0] for each in known[:BATCH]])).jacobian
+    floors = [each for each, slope in zip(known, slopes, strict=False) if not slope.any()]
     for attractor in known:
         ends = ends[~_near(system, ends, attractor, wraps, scale)]
     while len(ends) and followed < (_MOST_FOLLOWED if settles_in_full(known) else _FOLLOWED_IF_STIFF):
@@ -82,7 +85,7 @@ def other_attractors(
         except ValueError:  # The probe sat on a boundary, or was on its way out.
             continue
         ends = ends[~_near(system, ends, attractor, wraps, scale)]
-        if grid is None or _lies_in(grid, attractor):
+        if (grid is None or _lies_in(grid, attractor)) and not any(_on_one_floor(system, attractor, f) for f in floors):
             found += [] if any(coincide(system, grid, attractor, a) for a in found) else [attractor]
     return found[len(known) :]
 
@@ -124,14 +127,19 @@ def coincide(system: System, grid: Grid | None, a: Attractor, b: Attractor) -> b
         return bool(np.all(np.ptp(both, axis=0) <= 1.2 * size + 1e-6 * size.max()))
     if a.kind == b.kind == "point" and len(a.conserved) and len(b.conserved):
         size = size + 0.05 * np.abs(both).max()  # Steps conserve only to within their error.
-    between = np.linspace(a.x[0], b.x[0], BATCH)[1:-1]
-    if a.kind == b.kind == "point" and np.isinf(a.relaxation_time) and not linearise(system, between).drift.any():
-        return True  # Two places on one flat floor.
+    if np.isinf(a.relaxation_time) and _on_one_floor(system, a, b):
+        return True
     if grid is not None and grid.coordinates is None:  # Its cells give each component a scale in its own units.
         rounding = 1e-3 * grid.widths
     else:
         rounding = 1e-6 * size.max() + 1e-9 * max(np.abs(both).max(), np.abs(np.asarray(system.start)).max()) + 1e-300
     return bool(_near(system, a.x[:1], b, turns(system.dim, grid), 0.02 * size + rounding)[0])
+
+
+def _on_one_floor(system: System, a: Attractor, b: Attractor) -> bool:
+    """Whether there is no drift at all between two fixed points."""
+    between = np.linspace(a.x[0], b.x[0], BATCH)[1:-1]
+    return a.kind == b.kind == "point" and not linearise(system, between).drift.any()
 
 
 def _wound_copies(grid: Grid, a: Attractor, b: Attractor) -> bool:

@@ -23,9 +23,12 @@ class Slope(NamedTuple):
     stderr: np.ndarray
 
     def is_noise(self, rows: np.ndarray) -> bool:
-        """Whether the errors in these rows, taken together, are over half of the values, or none is known."""
-        errors, values = self.stderr[rows], self.value[rows]
-        return bool(np.isnan(errors).all() or np.nansum(errors**2) > np.nansum(values**2) / 4)
+        """Whether the errors in these rows are over half of the values in most cells, or none is known."""
+        errors, values = (
+            np.sum(each[rows].reshape(np.size(rows), -1) ** 2, axis=0) for each in (self.stderr, self.value)
+        )
+        known = np.isfinite(errors)
+        return not known.any() or bool(np.median(errors[known]) > np.median(values[known]) / 4)
 
 
 Slopes = dict[str, Slope]  # By the name of a landscape's field.

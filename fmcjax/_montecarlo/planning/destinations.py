@@ -17,7 +17,7 @@ _SAMPLES = 64  # Of an attractor that is not a point.
 _FEWEST_CORES = 8  # Their number is rounded up, so that finding more seldom compiles anything.
 _FARTHEST = 30.0  # In the units of the metric, so that float32 keeps the digits of a squared distance.
 # A core reaches so many standard deviations back towards home, within these shares of the way.
-_BACK, _WIDTH = 1.75, 2.5  # The second is its squared radius over that of a typical state.
+_BACK, _WIDTH = 1.25, 2.5  # The second is its squared radius over that of a typical state.
 _LEAST_SHARE, _MOST_SHARE = 0.05, 0.25
 _SHALLOW = 3.0  # A basin that ends within this many standard deviations does not hold a walker.
 

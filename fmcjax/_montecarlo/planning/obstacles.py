@@ -102,7 +102,7 @@ def _obstacle(system: System, index: int, probes: Probes) -> str | None:
         return "moves a jump in the drift"
     if not _along_the_noise(now, sigma, _WEAK if callable(system.noise) else _ROUNDING):
         return "moves the state in a direction that the noise does not"
-    return "acts where walkers can reach a square root of the noise" if rooted else None
+    return "acts beside a square root of the noise, which walkers can reach" if rooted else None
 
 
 def _along_the_noise(pushes: np.ndarray, sigma: np.ndarray, weakest: float) -> bool:
