@@ -55,7 +55,7 @@ def henon(x, a):
     return jnp.array([a - x[0] ** 2 + 0.3 * x[1], x[0]])
 
 
-def least_action_out_of_henon(a, cells=500, choices=41):
+def least_action_out_of_henon(a, cells=500, choices=71):
     """Over sequences of cells of the first component, each pair a state. Cells cost a few per cent too much."""
     x, width = np.linspace(-2.2, 2.2, cells, retstep=True)
     images = (a - x[:, None] ** 2 + 0.3 * x).reshape(-1, 1)
