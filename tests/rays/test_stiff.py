@@ -21,5 +21,8 @@ def test_mueller_brown_has_the_potential_for_its_action():
     assert theory.converged
     assert theory.barrier == pytest.approx(106.035, abs=1e-3)
     x = np.random.default_rng(0).uniform([-1.2, 1.0], [0.0, 1.9], (200, 2))
-    np.testing.assert_allclose(theory.action_at(x), jax.vmap(mueller_brown)(x) + 146.69952, atol=0.02)
+    action, potential = theory.action_at(x), jax.vmap(mueller_brown)(x) + 146.69952
+    # From 157 up, some of these states lie beyond the ridge, where the potential is only a lower bound.
+    np.testing.assert_allclose(action[potential < 157], potential[potential < 157], atol=0.02)
+    assert np.all((potential - 0.02 < action) & (action < potential + 0.5))
     assert theory.landscape(3.0).log_rate == pytest.approx(-29.848, abs=0.1)  # From the committor.

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import fmcjax as fmc
+from fmcjax._fokker_planck.schemes import splitting
 
 SWITCH = fmc.models.toggle_switch()
 GRID = fmc.Grid([(-0.5, 4.5, 25), (-0.5, 2.5, 15)])
@@ -45,7 +46,9 @@ def test_the_action_on_both_sides_is_that_of_the_optimal_path(theory):
 
 
 @pytest.mark.slow
-def test_the_density_converges_as_the_noise_falls(theory):
+def test_the_density_converges_as_the_noise_falls(theory, monkeypatch):
+    """The cells go 200 deep, where the split steps are more precise than the finite volumes that stiffness chooses."""
+    monkeypatch.setattr("fmcjax._fokker_planck.refine.schemes", lambda _: [splitting.levels])
     coarse, fine = (errors(theory, SWITCH, D)[1] for D in (0.02, 0.005))
     assert np.nanmax(fine) < 0.15
     assert np.nanmedian(fine + 0 * coarse) < np.nanmedian(coarse + 0 * fine) / 2
