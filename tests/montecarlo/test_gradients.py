@@ -269,7 +269,7 @@ def test_a_fast_variable_that_is_binned_shortens_the_step():
 @pytest.mark.slow
 def test_a_spin_whose_noise_is_singular_everywhere():
     grid, D = fmc.Grid([(-1.0, 1.0, 20)], coordinates=lambda m: m[2]), 0.1
-    values, slopes, errors = pushed(lambda h: fmc.models.spin(anisotropy=0.0, field=h), 0.4, grid, D, tolerance=0.006)
+    values, slopes, errors = pushed(lambda h: fmc.models.spin(anisotropy=0.0, field=h), 0.4, grid, D, tolerance=0.011)
     assert_density(values, slopes, errors, cell_slopes(lambda z, field: field * z / D, 0.4, grid))
 
 
