@@ -7,6 +7,7 @@ that any score allows, and few trajectories keep its bookkeeping cheap. fmcjax's
 includes the planning and the rest of the curve.
 """
 
+import contextlib
 import math
 import os
 import pathlib
@@ -99,7 +100,7 @@ class PulsedWell(ForwardModelBaseClass):
 
 def trajectory_splitting(D):
     """`ln P`, and the CPU seconds of this process and of its workers."""
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # pyREVS leaves a database there.
         path = pathlib.Path(folder) / "input.toml"
         path.write_text(SETTINGS.format(trajectories=TRAJECTORIES, until=UNTIL, step=DT * SUBSTEPS, D=D))
         before, sampler = sum(os.times()[:4]), build_sampler(PulsedWell, ["-i", str(path)])
