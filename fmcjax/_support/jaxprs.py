@@ -1,7 +1,7 @@
 """What a traced program holds: its inner programs, its constants, and a value that tells it from any other."""
 
 import hashlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -22,6 +22,24 @@ def apply(eqn: JaxprEqn, *arrays: Any) -> list[jax.Array]:
     with eqn.ctx.manager:
         results = eqn.primitive.bind(*functions, *arrays, **params)
     return list(results) if eqn.primitive.multiple_results else [results]
+
+
+def interpret(
+    program: ClosedJaxpr,
+    inputs: Sequence[Any],
+    equation: Callable[[JaxprEqn, list[Any]], Sequence[Any]],
+    constant: Callable[[Any], Any] = lambda value: value,
+) -> list[Any]:
+    """Run a program on values of another kind. `equation` does each step, and `constant` makes a value of a number."""
+    jaxpr = program.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(constant, program.consts), *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return constant(atom.val) if isinstance(atom, Literal) else known[atom]
+
+    for eqn in jaxpr.eqns:
+        known.update(zip(eqn.outvars, equation(eqn, [read(atom) for atom in eqn.invars]), strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
 
 
 def programs_in(value: object) -> Iterator[Program]:

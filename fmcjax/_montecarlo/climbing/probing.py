@@ -16,7 +16,7 @@ from fmcjax._noiseless.settling import at_phase_zero, settled
 from fmcjax._problem.evaluation import binned, cells_of, linearise
 
 TOO_STEEP = 7.0  # A change of ln ρ, in a cell or in a step, that a plan does not resolve.
-_RUNAWAY = 8.0  # Times the fastest rate on the attractor.
+RUNAWAY = 8.0  # Times the fastest rate on the attractor.
 _DEEP = 16.0  # A climb that ends before this is cheap, however its levels are drawn.
 KEPT = 4  # States of each level.
 
@@ -48,7 +48,7 @@ def measure_level(sampler: Sampler, climb: Climb, low: float, walled: bool) -> L
         x, t = well.attractor.x[:1], well.attractor.t[:1]
     local = linearise(well.system, x, t)
     rates = np.nan_to_num(local.rates, posinf=0)
-    gone = (rates > _RUNAWAY * well.attractor.fastest_rate) & sampler.process.scheme.continuous
+    gone = (rates > RUNAWAY * well.attractor.fastest_rate) & sampler.process.scheme.continuous
     if gone.any():
         fast = at_phase_zero(well.system, x[gone], t[gone], rates.max())
         gone[gone] = ~(np.abs(settled(well.system, fast, 0.0, [well.attractor])) < 1e30).all(axis=1)

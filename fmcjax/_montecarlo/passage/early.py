@@ -64,7 +64,8 @@ class Early(Ascent):
         parts |= {"goal": None, "ranks": None, "stream": (*main.climber.stream, _STREAM), "handover": handover}
         efforts, expected = np.array([max(_WORK / main.climber.plan.work, _LEAST_STEPS)]), math.ceil((REACH - end) / 2)
         early = cls("before the deadline", EarlyClimber(**parts), [0.0] * expected, efforts, 0, end=end)
-        early._survey(on_stage)
+        if main.climber.settings.traced:  # A map's tilted kicks leave no lines of descent to learn from.
+            early._survey(on_stage)
         return early
 
     @property

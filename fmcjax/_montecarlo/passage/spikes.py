@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmcjax._montecarlo.climbing.probing import RUNAWAY
 from fmcjax._montecarlo.passage.trips import Trips
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._problem.evaluation import Local, linearise
 from fmcjax._problem.model import Map
 from fmcjax._problem.sets import Sets
 
-_RUNAWAY = 8.0  # Times the fastest rate on the attractor.
 _SEALED = 50.0  # How far, in D, a state lies below where its drift would vanish.
 _MOST_LAG, _LAG = 0.8, 0.3  # Of Heun's scheme on `dx/dt = eˣ`: in steps, and in steps squared times the growth.
 _BIAS = 0.05  # What is allowed at the earliest times, where the curve is steepest and its errors are largest.
@@ -23,7 +23,7 @@ _PROBES, _HALVINGS = 16, 96
 
 def run_away(well: Well, local: Local) -> np.ndarray:
     """Which of some states are moving off so fast that the noise has no say."""
-    gone = np.isfinite(local.rates) & (local.rates > _RUNAWAY * well.attractor.fastest_rate)
+    gone = np.isfinite(local.rates) & (local.rates > RUNAWAY * well.attractor.fastest_rate)
     for row in np.flatnonzero(gone):
         values, vectors = np.linalg.eig(local.jacobian[row].T)
         growth, along = values[np.argmax(np.abs(values))].real, vectors[:, np.argmax(np.abs(values))].real

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
 from fmcjax._support import jaxprs
 from fmcjax._support.types import Tree
@@ -53,28 +53,16 @@ def entry_by_entry(function: Callable[..., Tree]) -> Callable[..., Tree]:
         made: list[Any] = [var.aval for eqn in jaxprs.equations(program) for var in eqn.outvars]
         if sum(aval.size for aval in made) > _MOST_ENTRIES:
             return function(*arguments)
-        results = map(_whole, _run(program, jax.tree.leaves(arguments)), program.out_avals)
+        results = map(_whole, jaxprs.interpret(program, jax.tree.leaves(arguments), _equation), program.out_avals)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return rewritten
 
 
-def _run(program: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
-    jaxpr = program.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
-
-    def read(atom: Any) -> Value:
-        return atom.val if isinstance(atom, Literal) else known[atom]
-
-    for eqn in jaxpr.eqns:
-        known.update(zip(eqn.outvars, _equation(eqn, [read(atom) for atom in eqn.invars]), strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
-
-
 def _equation(eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
     name, avals = eqn.primitive.name, [var.aval for var in eqn.invars]
     if name == "jit":
-        return _run(eqn.params["jaxpr"], inputs)
+        return jaxprs.interpret(eqn.params["jaxpr"], inputs, _equation)
     rule = _rearranged if name in _REARRANGING else _elementwise if name in _ELEMENTWISE else _RULES.get(name)
     every: list[Any] = [*avals, *(var.aval for var in eqn.outvars)]
     if rule is None or any(aval.size > _LARGEST or not isinstance(aval.dtype, np.dtype) for aval in every):

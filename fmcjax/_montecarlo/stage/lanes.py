@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr
 
 from fmcjax._support import jaxprs
 from fmcjax._support.types import Tree
@@ -41,16 +41,8 @@ def over_walkers(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
 
 def _run(program: ClosedJaxpr, inputs: Sequence[_Value], width: int) -> list[_Value]:
-    jaxpr = program.jaxpr
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-    known |= {var: _Value(value, False) for var, value in zip(jaxpr.constvars, program.consts, strict=True)}
-
-    def read(atom: Any) -> _Value:
-        return _Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
-
-    for eqn in jaxpr.eqns:
-        known.update(zip(eqn.outvars, _equation(eqn, [read(atom) for atom in eqn.invars], width), strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    shared = functools.partial(_Value, each=False)
+    return jaxprs.interpret(program, inputs, functools.partial(_equation, width=width), shared)
 
 
 def _equation(eqn: Any, inputs: list[_Value], width: int) -> list[_Value]:
