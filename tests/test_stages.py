@@ -152,20 +152,23 @@ def test_jvp_of_the_density_and_the_pieces_in_a_value_that_the_drift_closes_over
     assert rms((dpiece + x - x[np.nanargmax(value)])[(abs(x) < 3.5) & np.isfinite(piece)]) < 0.25
 
 
+def density_at(name, value):
+    given = {"omega": 1.0, "D": 0.05} | {name: value}
+    model = fmc.models.driven_duffing(0.1, given["omega"])
+    state = stages.start(model, WELL_GRID, D=given["D"], dt=0.05, key=jax.random.key(0), sensitivities=True)
+    return stages.log_density(state)[0][40]
+
+
 @pytest.mark.parametrize(
     ("wrap", "name", "message"),
-    [
-        (lambda f: f, "omega", r"params\.omega: it changes the period"),
-        pytest.param(jax.jit, "omega", r"params\.omega: it changes the period", marks=pytest.mark.slow),
-        (jax.jit, "D", "no derivative in D"),
-    ],
+    [(lambda f: f, "omega", r"params\.omega: it changes the period"), (jax.jit, "D", "no derivative in D")],
 )
 def test_what_no_score_reaches_is_named(wrap, name, message):
-    def density(value):
-        given = {"omega": 1.0, "D": 0.05} | {name: value}
-        model = fmc.models.driven_duffing(0.1, given["omega"])
-        state = stages.start(model, WELL_GRID, D=given["D"], dt=0.05, key=jax.random.key(0), sensitivities=True)
-        return stages.log_density(state)[0][40]
+    with pytest.raises(TypeError, match=message):
+        wrap(jax.grad(lambda value: density_at(name, value)))(1.0)
 
-    with pytest.raises((TypeError, jax.errors.JaxRuntimeError), match=message):
-        jax.block_until_ready(wrap(jax.grad(density))(1.0))
+
+@pytest.mark.slow
+def test_what_only_the_values_show_is_a_nan_and_a_warning_under_jit():
+    with pytest.warns(fmc.TrustWarning, match=r"params\.omega: it changes the period"):
+        assert np.isnan(jax.jit(jax.grad(lambda value: density_at("omega", value)))(1.0))

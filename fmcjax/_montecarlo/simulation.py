@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from fmcjax._montecarlo.climbing.choose_grid import first_guess
-from fmcjax._montecarlo.climbing.replicas import choose_layout
 from fmcjax._montecarlo.driver.campaign import Campaign
 from fmcjax._montecarlo.driver.checkpoint import Checkpoint
 from fmcjax._montecarlo.driver.differentiable import Request, ScoredSolver, by_leaf, places_of
@@ -20,7 +19,7 @@ from fmcjax._montecarlo.driver.slopes import Slopes
 from fmcjax._montecarlo.options import checked_settings
 from fmcjax._montecarlo.paths.genealogy import check_paths, sample_paths
 from fmcjax._montecarlo.planning.cells import check_size
-from fmcjax._montecarlo.planning.devices import checked_devices, home_device
+from fmcjax._montecarlo.planning.devices import Hardware, checked_devices
 from fmcjax._montecarlo.planning.obstacles import Probes
 from fmcjax._montecarlo.planning.plan import Plan, make_plan
 from fmcjax._montecarlo.planning.precision import float32_suffices, precision_notes
@@ -151,16 +150,15 @@ class Simulation(ScoredSolver[Landscape]):
         if in_float64 is None:
             in_float64 = dtype == np.float64 or not all(map(float32_suffices, wells, guesses))
         remarks += precision_notes(in_float64)
-        device, notes = home_device(devices, guesses[0].walkers * settings.replicas * system.dim, in_float64)
+        hardware = Hardware(devices, in_float64)
+        notes: tuple[str, ...] = ()
         if flips := subharmonic_remark(system, wells[0].attractor):
             remarks, notes = (remarks + flips, notes) if settings.depth is None else (remarks, notes + flips)
         for remark in remarks:
             warn(remark)
 
-        with x64(in_float64), jax.default_device(device), progress_bar(self.progress) as bar:
-            rounds, (result, concerns, slopes) = Campaign(settings, choose_layout(devices), store, bar, dtype).run(
-                wells
-            )
+        with x64(in_float64), jax.default_device(hardware.host), progress_bar(self.progress) as bar:
+            rounds, (result, concerns, slopes) = Campaign(settings, hardware, store, bar, dtype).run(wells)
             if paths and not rounds.climbs[0].trouble:
                 bar.reset(total=rounds.basins[0].plan.stages)
                 bar.set_description("tracing paths")
@@ -168,7 +166,11 @@ class Simulation(ScoredSolver[Landscape]):
                 concerns += more
         for concern in concerns:
             warn(concern)
-        return Outcome(dataclasses.replace(result, messages=(*result.messages, *remarks, *notes)), concerns, slopes)
+        return Outcome(
+            dataclasses.replace(result, messages=(*result.messages, *remarks, *hardware.notes, *notes)),
+            concerns,
+            slopes,
+        )
 
 
 def _first_plans(wells: list[Well], settings: Settings) -> list[Plan]:

@@ -13,7 +13,7 @@ from fmcjax._problem.params import Layout, from_numbers
 from fmcjax._support.callbacks import CallbackRefused, refusing_callbacks
 from fmcjax._support.precision import call_user, working_dtype
 from fmcjax._support.snapshot import Snapshot
-from fmcjax._support.tracing import trace
+from fmcjax._support.tracing.programs import StaleArray, try_with_numpy
 from fmcjax._support.types import Params, UserFunction
 
 
@@ -48,6 +48,8 @@ def checked_snapshot(name: str, signature: str, given: UserFunction, *arguments:
             snapshot = Snapshot(given, *arguments, source=function)
     except CallbackRefused:
         raise
+    except StaleArray as error:
+        raise ValueError(f"{name} {error}") from None
     except (jax.errors.TracerBoolConversionError, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(
             f"{name} branches or loops in Python on one of its arguments, which JAX cannot trace. Use jnp.where for "
@@ -71,8 +73,8 @@ def checked_snapshot(name: str, signature: str, given: UserFunction, *arguments:
 def check_indexing(name: str, function: UserFunction, dim: int, *rest: object) -> None:
     """JAX clamps an index that is out of range, so `x[1]` of a one-component state would pass for `x[0]`."""
     try:
-        with np.errstate(all="ignore"), contextlib.suppress(AttributeError, TypeError, ValueError, ArithmeticError):
-            trace(lambda: function(np.ones(dim, working_dtype()), *rest))
+        with contextlib.suppress(AttributeError, TypeError, ValueError, ArithmeticError):
+            try_with_numpy(function, np.ones(dim, working_dtype()), *rest)
     except IndexError as error:
         raise ValueError(
             f"{name} reads past the end of an array, with a start of {dim} component(s): {error}."

@@ -1,12 +1,12 @@
 """What a traced program holds: its inner programs, its constants, and a value that tells it from any other."""
 
-import hashlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from fmcjax._support.tracing.references import digest
 
 Program = ClosedJaxpr | Jaxpr
 
@@ -28,14 +28,15 @@ def interpret(
     program: ClosedJaxpr,
     inputs: Sequence[Any],
     equation: Callable[[JaxprEqn, list[Any]], Sequence[Any]],
-    constant: Callable[[Any], Any] = lambda value: value,
+    constant: Callable[[Any, Any], Any] = lambda value, aval: value,
 ) -> list[Any]:
     """Run a program on values of another kind. `equation` does each step, and `constant` makes a value of a number."""
     jaxpr = program.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(constant, program.consts), *inputs], strict=True))
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    known |= {var: constant(value, var.aval) for var, value in zip(jaxpr.constvars, program.consts, strict=True)}
 
     def read(atom: Any) -> Any:
-        return constant(atom.val) if isinstance(atom, Literal) else known[atom]
+        return constant(atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
 
     for eqn in jaxpr.eqns:
         known.update(zip(eqn.outvars, equation(eqn, [read(atom) for atom in eqn.invars]), strict=True))
@@ -120,7 +121,4 @@ def _parameter(value: object) -> Hashable:
 def _digest(value: Any) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return id(value)  # The program keeps it alive.
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        with jax.core.eval_context():
-            value = jax.random.key_data(value)
-    return hashlib.blake2b(np.asarray(value).tobytes()).digest()
+    return digest(value)

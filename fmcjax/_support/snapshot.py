@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from fmcjax._support import jaxprs
 from fmcjax._support.checks import is_traced
 from fmcjax._support.precision import working_dtype
-from fmcjax._support.tracing import abstract, trace
+from fmcjax._support.tracing.programs import FLOAT64, abstract, trace
+from fmcjax._support.tracing.references import Frozen
 from fmcjax._support.types import UserFunction
 
 
@@ -20,7 +20,7 @@ class _Hole(NamedTuple):
     place: int
 
 
-class Snapshot:
+class Snapshot(Frozen):
     """It replays a trace, which no later edit reaches. Equal traces make equal snapshots, which compile only once.
 
     Args:
@@ -33,14 +33,14 @@ class Snapshot:
         self._function, self.source = function, function if source is None else source
         self.__name__ = getattr(self.source, "__name__", "function")
         self._shapes = jax.tree.map(abstract, arguments)
-        self._programs = trace(function, arguments)
-        self.program = self._programs[np.dtype(np.float64)]
+        self._programs, self._derivative = trace(function, arguments)
+        self.program = self._programs[FLOAT64]
         self.shape: tuple[int, ...] = self.program.out_avals[0].shape
 
     def __call__(self, *arguments: object) -> Array:
         program, leaves = self._programs.get(working_dtype()), jax.tree.leaves(arguments)
         if program is None or not all(map(_fits, leaves, program.in_avals)):
-            program, leaves = trace(lambda: self._function(*arguments))[working_dtype()], []
+            program, leaves = trace(functools.partial(self._function, *arguments)).programs[working_dtype()], []
         values = [jnp.asarray(leaf, aval.dtype) for leaf, aval in zip(leaves, program.in_avals, strict=True)]
         return jnp.asarray(jax.core.eval_jaxpr(program.jaxpr, program.consts, *values)[0])
 
@@ -57,7 +57,7 @@ class Snapshot:
         }
 
         def function(values: Sequence[Array], *arguments: object) -> Array:
-            jaxpr, consts = programs.get(working_dtype(), programs[np.dtype(np.float64)])
+            jaxpr, consts = programs.get(working_dtype(), programs[FLOAT64])
             inputs = [values[c.place] if isinstance(c, _Hole) else c for c in consts] + jax.tree.leaves(arguments)
             typed = [jnp.asarray(v, x.aval.dtype) for v, x in zip(inputs, jaxpr.constvars + jaxpr.invars, strict=True)]
             return jax.core.eval_jaxpr(jaxpr, typed[: len(consts)], *typed[len(consts) :])[0]
@@ -76,9 +76,7 @@ class Snapshot:
 
     @functools.cached_property
     def _key(self) -> tuple[int, Hashable]:
-        # A trace does not show the rule of a custom derivative, so only the same function is sure to have the same.
-        hidden = any(map(jaxprs.has_own_derivative, jaxprs.equations(self.program)))
-        key = jaxprs.fingerprint(self.program), _identity(self.source) if hidden else None
+        key = tuple(jaxprs.fingerprint(each) for each in (self.program, self._derivative) if each is not None)
         return hash(key), key
 
 
@@ -87,11 +85,3 @@ def _fits(leaf: Any, aval: Any) -> bool:
     given = jax.typeof(leaf)
     varies = getattr(given, "vma", None) or getattr(getattr(given, "mat", None), "varying", None)
     return given.shape == aval.shape and jnp.can_cast(given.dtype, aval.dtype, "same_kind") and not varies
-
-
-def _identity(function: UserFunction) -> Hashable:
-    try:
-        hash(function)
-    except TypeError:
-        return id(function)
-    return function

@@ -16,6 +16,7 @@ from fmcjax._montecarlo.planning import devices
 from fmcjax._montecarlo.stage import kernel, steps
 from fmcjax._montecarlo.stage.pool import Pool, record
 from fmcjax._montecarlo.stage.walkers import Walkers
+from fmcjax._support import jaxprs
 
 MIXING = 0.4 * np.eye(7) + 0.05
 
@@ -37,20 +38,26 @@ def test_a_full_pool_holds_whole_states_whichever_writer_wins(monkeypatch):
     np.testing.assert_array_equal(pool.states.x, [pool.states.code, -pool.states.code])
 
 
-def lowered(sampler, platform, monkeypatch):
-    """The programs that start a replica and run its first stage."""
-    tasks = []
+def next_stage(sampler, climb, monkeypatch):
+    """What the replicas would be given."""
+    given = []
 
-    def caught(layout, task, placed, keys):
-        tasks.append((task, placed[0], keys[0]))
+    def caught(layout, *arguments):
+        given.extend(arguments)
         raise StopIteration
 
     monkeypatch.setattr(replicas.OnThreads, "run", caught)
     with pytest.raises(StopIteration):
-        sampler.rise(sampler.begin(0, 1e5), 2.0, 1e5)
+        sampler.rise(climb, climb.level + 2.0, 1e5)
+    return given
+
+
+def lowered(sampler, platform, monkeypatch):
+    """The programs that start a replica and run its first stage."""
+    task, placed, keys = next_stage(sampler, sampler.begin(0, 1e5), monkeypatch)
     x, t = sampler.well.attractor.x.astype(np.float32), np.zeros(1024, np.float32)
     first = steps._first_replica.trace(sampler.process, x, t, 0.5, 8, 8, False)
-    traced = jax.jit(steps.run_replica).trace(*tasks[0]), first
+    traced = jax.jit(steps.run_replica).trace(task, placed[0], keys[0]), first
     return [program.lower(lowering_platforms=(platform,)).as_text() for program in traced]
 
 
@@ -73,6 +80,28 @@ def test_scores_are_summed_as_integers_where_the_order_is_not_fixed(monkeypatch)
     one, other = (kernel._add_in_any_order(jnp.zeros((5, 2)), index[part], rows[part]) for part in (order, order[::-1]))
     np.testing.assert_array_equal(one, other)
     np.testing.assert_allclose(one[:, 0], np.bincount(index, rows[:, 0]), atol=1e-3)
+
+
+def test_one_huge_score_leaves_the_other_bins_their_sums():
+    index, rows = np.arange(2048) % 3, np.ones((2048, 1), np.float32)
+    rows[0] = 1e8
+    sums = kernel._add_in_any_order(jnp.zeros((3, 1)), index, rows)
+    np.testing.assert_allclose(sums[:, 0], np.bincount(index, rows[:, 0]), rtol=1e-5)
+
+
+def test_stacked_replicas_share_one_loop_and_count_as_they_would_alone(monkeypatch):
+    sampler = sampler_for(WELL, WELL_GRID, 0.02, replicas=4)
+    climb = sampler.stage(sampler.begin(0, 1e5))
+    task, placed, keys = next_stage(sampler, climb, monkeypatch)
+    stacked = jax.tree.map(lambda *parts: np.stack(parts), *placed)
+    run = jax.jit(steps.run_stacked, static_argnums=3)
+    (together, ends), (in_turn, own_ends) = (run(task, stacked, keys, each) for each in (False, True))
+    assert np.ptp(in_turn.counts.blocks) > 0
+    assert jax.tree.all(jax.tree.map(np.array_equal, together, in_turn))
+    np.testing.assert_allclose(ends.pool.states.x, own_ends.pool.states.x, atol=1e-4)
+    program = run.trace(task, stacked, keys, False).jaxpr
+    outermost = next(eqn for eqn in jaxprs.equations(program) if eqn.primitive.name == "while")
+    assert outermost.params["cond_jaxpr"].out_avals[0].shape == ()
 
 
 def test_a_block_waits_for_the_host_only_at_its_end(monkeypatch):
@@ -103,14 +132,23 @@ def test_one_key_gives_one_result_whatever_the_default_device(platform, monkeypa
     assert "moved on the CPU" in result.messages[-1]
 
 
-def test_a_gpu_gets_the_work_that_fills_it(monkeypatch):
+def test_a_gpu_gets_the_rounds_that_fill_it_and_none_of_the_planning(monkeypatch):
     monkeypatch.setattr(devices, "present_device", lambda: pretend("gpu"))
-    assert devices.home_device(None, 2**17, False) == (pretend("gpu"), ())
+    hardware = devices.Hardware(None, in_float64=False)
+    assert (hardware.for_rounds(2**17), hardware.notes) == ([pretend("gpu")], ())
+    assert hardware.host.platform == devices.Hardware([pretend("gpu")], in_float64=False).host.platform == "cpu"
+
+
+def test_the_device_of_a_rate_follows_from_its_real_walkers(monkeypatch):
+    asked = []
+    monkeypatch.setattr(devices.Hardware, "for_rounds", lambda self, numbers: asked.append(numbers))
+    result = fmc.escape_rate(WELL, D=0.02, key=jax.random.key(0), progress=False)
+    assert asked == [result.settings["walkers"]]
 
 
 def test_float64_is_refused_on_a_tpu_that_was_asked_for():
     with pytest.raises(ValueError, match="a TPU has none"):
-        devices.home_device([pretend("tpu")], 2**13, True)
+        devices.Hardware([pretend("tpu")], in_float64=True)
 
 
 def test_a_checkpoint_keeps_its_walkers_and_replicas_on_other_devices(tmp_path):

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from fmcjax._montecarlo.stage import entries
 from fmcjax._montecarlo.stage.entries import entry_by_entry
 from fmcjax._support import jaxprs
 
@@ -48,3 +49,19 @@ def test_known_zeros_and_ones_cost_nothing():
     program = jax.make_jaxpr(entry_by_entry(lambda x: tuple(SPARSE @ jnp.stack(x))))((1.0, 2.0, 3.0))
     names = [eqn.primitive.name for eqn in jaxprs.equations(program)]
     assert (names.count("mul"), names.count("add"), names.count("dot_general")) == (2, 1, 0)
+
+
+@pytest.mark.parametrize("operation", OPERATIONS)
+def test_an_operation_with_a_parameter_from_a_later_jax_is_left_to_jax(operation, monkeypatch):
+    m, apply = np.random.default_rng(0).uniform(-1, 1, (3, 3)).astype(np.float32), jaxprs.apply
+    real = entries._equation
+
+    def with_one_more(eqn, inputs):
+        return real(eqn.replace(params=eqn.params | {"unheard_of": 1}), inputs)
+
+    def without_it(eqn, *arrays):
+        return apply(eqn.replace(params={k: v for k, v in eqn.params.items() if k != "unheard_of"}), *arrays)
+
+    monkeypatch.setattr(entries, "_equation", with_one_more)
+    monkeypatch.setattr(jaxprs, "apply", without_it)
+    np.testing.assert_allclose(*jax.jit(lambda m: (entry_by_entry(operation)(m), operation(m)))(m), atol=1e-5)

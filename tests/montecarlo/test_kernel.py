@@ -75,6 +75,14 @@ def test_polynomial_sines_replace_the_library_s_to_rounding():
     np.testing.assert_allclose(jax.jit(with_polynomial_sines(waves))(x), exact, atol=5e-7)
 
 
+def test_the_sine_of_an_angle_that_has_run_on_is_as_good_as_the_angle():
+    x = np.geomspace(1e3, 1e38, 20001).astype(np.float32)
+    sines = jax.jit(with_polynomial_sines(lambda x: (jnp.sin(x), jnp.cos(-x))))(x)
+    errors = np.abs(np.array(sines) - [np.sin(x.astype(float)), np.cos(x.astype(float))])
+    assert errors[:, x < 5e7].max() < 2e-3
+    assert np.abs(sines).max() <= 1 + 1e-6
+
+
 def test_the_step_is_of_second_order():
     model = fmc.Model(lambda x, t, p: -x + jnp.cos(t), [1.0], period=2 * np.pi)
     errors = []

@@ -1,7 +1,12 @@
 """A solve uses the user's functions as they are when it starts, and compiles again only those that changed."""
 
 import contextlib
+import dataclasses
+import functools
+import gc
 import pickle
+import tracemalloc
+import types
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +46,43 @@ def own_rule(x):
 
 own_rule.defjvp(lambda primals, tangents: (own_rule(*primals), K * tangents[0]))
 inner = jax.jit(lambda x: RATES * x)
-WELL = Well()
+inner_of_a_number = jax.jit(lambda x: K * x)
+
+
+@jax.custom_jvp
+def rule_of_an_array(x):
+    return RATES * x
+
+
+rule_of_an_array.defjvp(lambda primals, tangents: (rule_of_an_array(*primals), RATES * tangents[0]))
+
+
+def branch(x):
+    return RATES * x
+
+
+def energy(rates, x):
+    return jnp.sum(x**4 / 4 - rates * x**2 / 2)
+
+
+class Jitted:
+    rates = RATES
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def drift(self, x, t, params):
+        return self.rates * x - x**3
+
+
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    held: dict
+
+    def __call__(self, x, t, params):
+        return self.held["rates"][0] * x - x**3
+
+
+WELL, SETTINGS = Well(), types.ModuleType("settings")
+SETTINGS.rates = RATES
 DRIFTS = {
     "global": well,
     "attribute": WELL.drift,
@@ -51,6 +92,14 @@ DRIFTS = {
     "inner jit of an array": lambda x, t, p: inner(x) - x**3,
     "loop": lambda x, t, p: jax.lax.fori_loop(0, 4, term, 0.0) / RATES * x - x**3,
     "custom derivative": lambda x, t, p: own_rule(x) - x**3,
+    "inner jit of a number": lambda x, t, p: inner_of_a_number(x) - x**3,
+    "custom derivative of an array": lambda x, t, p: rule_of_an_array(x) - x**3,
+    "branch": lambda x, t, p: jax.lax.cond(x[0] < 5, branch, jnp.negative, x) - x**3,
+    "checkpoint": lambda x, t, p: jax.checkpoint(branch)(x) - x**3,
+    "gradient of a partial": lambda x, t, p, force=jax.grad(functools.partial(energy, RATES)): -force(x),  # noqa: B008
+    "jitted method": Jitted().drift,
+    "slots": Slotted({"rates": [RATES]}),
+    "module": lambda x, t, p: SETTINGS.rates * x - x**3,
 }
 
 
@@ -86,23 +135,86 @@ def test_an_edit_reaches_the_next_solve_in_both_precisions_and_no_earlier_one(dr
     assert before.drift != after.drift
     edit(1.4)
     assert linearise(after, ONE).drift == pytest.approx(0.2, abs=1e-14)
+    assert linearise(after, ONE).jacobian == pytest.approx(-1.8, abs=1e-14)
     for system, right in ((before, 0.0), (after, 0.2)):
         assert jax.jit(system.drift)(ONE[0], 0.0, None) == pytest.approx(right, abs=1e-6)
 
 
-@pytest.mark.parametrize("name", [name for name in DRIFTS if name != "loop"])
+@pytest.mark.parametrize("name", DRIFTS)
 def test_an_unchanged_function_compiles_nothing(name):
     linearise(fmc.Model(DRIFTS[name], [-1.0]), ONE)
     with nothing_compiles():
         linearise(fmc.Model(DRIFTS[name], [-1.0]), ONE)
 
 
-def test_the_callers_own_program_neither_hides_an_edit_nor_rounds_it():
-    model = fmc.Model(DRIFTS["array"], [-1.0])
-    own = jax.jit(model.drift)
-    own(ONE[0], 0.0, None)
+@pytest.mark.parametrize("name", DRIFTS)
+def test_the_callers_own_program_neither_hides_an_edit_nor_rounds_it(name):
+    model = fmc.Model(DRIFTS[name], [-1.0])
+    kept = jax.make_jaxpr(model.drift)(jnp.ones(1), 0.0, None), jax.vjp(lambda x: model.drift(x, 0.0, None), ONE[0])
     edit(1.2)
     assert linearise(model, ONE).drift == pytest.approx(0.2, abs=1e-14)
+    del kept
+
+
+@pytest.mark.parametrize("name", DRIFTS)
+def test_the_callers_own_code_runs_as_before(name):
+    own = jax.jit(lambda x: x + 1)
+    own(1.0)
+    solved = fmc.Model(DRIFTS[name], [-1.0])._now()
+    linearise(solved, ONE)
+    assert (RATES @ jnp.ones(1)).dtype == np.float32
+    with nothing_compiles():
+        own(1.0)
+
+
+def test_a_refusal_that_is_kept_leaves_the_callers_code_alone():
+    matrix = np.eye(2)
+    with pytest.raises(ValueError, match="returns shape") as kept:
+        fmc.Model(lambda x, t, p: matrix @ jnp.append(x, x), [0.0])
+    assert (matrix @ jnp.ones(2)).dtype == np.float32
+    del kept
+
+
+def test_an_edit_of_a_rule_alone_is_followed():
+    slope = [1.0]
+    held = jax.custom_jvp(lambda x: x)
+    held.defjvp(lambda primals, tangents: (primals[0], slope[0] * tangents[0]))
+    model = fmc.Model(lambda x, t, p: -held(x), [0.0])
+    for slope[0] in (1.0, 2.0):
+        assert linearise(model, ONE).jacobian == -slope[0]
+
+
+def test_an_array_of_a_class_is_followed_or_refused():
+    class Constants:
+        rates = np.array([1.0])
+
+    model = fmc.Model(lambda x, t, p: Constants.rates * x - x**3, [-1.0])
+    Constants.rates[0] = 1.2
+    assert linearise(model, ONE).drift == pytest.approx(0.2, abs=1e-14)
+    kept = jax.make_jaxpr(model.drift)(jnp.ones(1), 0.0, None)
+    assert linearise(model, ONE).drift == pytest.approx(0.2, abs=1e-6)
+    Constants.rates[0] = 1.4
+    if np.asarray(kept.consts[0]) == np.asarray(jax.make_jaxpr(lambda: Constants.rates)().consts[0]):
+        with pytest.raises(ValueError, match=r"drift reads a NumPy array .* edited in place"):
+            linearise(model, ONE)
+        Constants.rates = Constants.rates.copy()
+    assert linearise(model, ONE).drift == pytest.approx(0.4, abs=1e-14)
+
+
+def test_a_sweep_keeps_no_traces():
+    def sweep(count):
+        for k in np.linspace(1, 2, count):
+            fmc.Model(lambda x, t, k: -k * jax.grad(functools.partial(energy, RATES))(jnp.pad(x, 1))[1:-1], [-1.0], k)
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0]
+
+    sweep(2)
+    tracemalloc.start()
+    try:
+        before, after = sweep(2), sweep(10)
+    finally:
+        tracemalloc.stop()
+    assert after - before < 10 * 20_000  # Its traces take 500,000 bytes.
 
 
 def test_the_grid_solver_follows_an_edit():

@@ -1,5 +1,8 @@
 """A toy solver in NumPy, under each of JAX's transformations."""
 
+import warnings
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +12,7 @@ from jax import lax
 import fmcjax as fmc
 from fmcjax._support.host import solutions, transforms
 from fmcjax._support.host.linearisation import Jacobian, NoDerivative
+from fmcjax._support.host.primitive import HostFunction
 from fmcjax._support.host.solver import HostSolver
 
 CELLS = np.array([1.0, 2.0, np.nan])
@@ -124,3 +128,52 @@ def test_a_second_step_outside_jit_compiles_nothing(caplog):
     with jax.log_compiles():
         step(0.8, 1.4)
     assert "Compiling" not in caplog.text
+
+
+def test_a_solve_that_is_only_passed_on_keeps_no_linearisation_from_call_to_call():
+    alive = weakref.WeakSet()
+
+    class Watched(ShapedPowers):
+        def solve(self, request, varied):
+            result, jacobian = super().solve(request, varied)
+            alive.add(jacobian)
+            return result, jacobian
+
+    step = jax.jit(jax.grad(lambda power: (power**2, powers(power, 1.0, solver=Watched())["field"]), has_aux=True))
+    for power in (1.0, 2.0, 3.0):
+        slope, field = step(power)
+        assert (slope, field[1]) == pytest.approx((2 * power, 2**power))
+    assert len(alive) == 1
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_a_linearised_solve_has_a_gradient_but_no_second_derivative(wrap):
+    def slopes(f):
+        forward = jax.linearize(lambda power: f(power, 1.5), 0.7)[1]
+        backward = jax.vjp(lambda power: f(power, 1.5), 0.7)[1]
+        return [wrap(jax.grad(each))(1.0) for each in (forward, lambda weight: backward(weight)[0])]
+
+    np.testing.assert_allclose(slopes(loss), slopes(exact), rtol=1e-5)
+    with pytest.raises(TypeError, match="first derivatives only"):
+        wrap(jax.hessian(loss))(0.7, 1.5)
+
+
+def test_complex_numbers_cross_to_the_host_and_back():
+    like = jax.ShapeDtypeStruct((2,), np.complex64)
+    square = HostFunction("square", lambda operands: [operands[0] ** 2], [like])
+    z = jnp.array([[1 + 2j, 3j], [-1, 2 - 1j]])
+    np.testing.assert_array_equal(jax.jit(jax.vmap(square))(z)[0], z**2)
+    model = fmc.Model(lambda x, t, z: jnp.abs(z) * x - x**3, [-1.0], 0.6 + 0.8j)
+    assert jax.jit(lambda model: fmc.optimal_path(model).action)(model) == pytest.approx(0.25, rel=1e-3)
+
+
+@pytest.mark.parametrize("as_error", [False, True])
+def test_an_error_under_jit_is_a_nan_and_a_warning(as_error):
+    class Failing(ShapedPowers):
+        def solve(self, request, varied):
+            raise NoDerivative(self.name, "power", "it moves a jump")
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("error" if as_error else "always")
+        assert np.isnan(jax.jit(jax.grad(lambda power: powers(power, 1.0, solver=Failing())["field"][0]))(1.0))
+    assert "no derivative in power: it moves a jump" in str(caught[0].message)

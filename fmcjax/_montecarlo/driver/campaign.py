@@ -8,13 +8,13 @@ import jax
 from jax.typing import DTypeLike
 
 from fmcjax._montecarlo.climbing.choose_grid import choose_grid
-from fmcjax._montecarlo.climbing.replicas import Layout
 from fmcjax._montecarlo.climbing.survey import survey
 from fmcjax._montecarlo.driver.checkpoint import Checkpoint
 from fmcjax._montecarlo.driver.estimate import rms_error
 from fmcjax._montecarlo.driver.merging import merged_wells
 from fmcjax._montecarlo.driver.result import Outcome, landscape, with_rates_of
 from fmcjax._montecarlo.driver.rounds import Basin, Rounds
+from fmcjax._montecarlo.planning.devices import Hardware
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._noiseless.basins import other_attractors
@@ -28,7 +28,7 @@ _MERGED_DEPTH = 15.0  # Basins that are not separate are shallow, so the density
 @dataclasses.dataclass(frozen=True)
 class Campaign:
     settings: Settings
-    layout: Layout
+    hardware: Hardware
     store: Checkpoint | None
     bar: Bar
     dtype: DTypeLike  # Of the result's arrays.
@@ -46,8 +46,8 @@ class Campaign:
 
     def _climbed(self, wells: list[Well], separate: Rounds | None = None) -> Rounds:
         store, bar, due = self.store, self.bar, 0.0
-        rounds = store and store.resumed(wells, self.settings, self.layout)
-        rounds = rounds or Rounds(wells, self.settings, self.layout, self._surveyed(wells, separate))
+        rounds = store and store.resumed(wells, self.settings, self.hardware)
+        rounds = rounds or Rounds(wells, self.settings, self.hardware, self._surveyed(wells, separate))
 
         def on_round(stages: int) -> None:
             bar.reset(total=stages)

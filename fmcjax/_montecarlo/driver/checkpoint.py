@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from fmcjax._montecarlo.climbing.climb import Climb, Stage
-from fmcjax._montecarlo.climbing.replicas import Layout
 from fmcjax._montecarlo.climbing.sampler import Sampler
 from fmcjax._montecarlo.driver.rounds import Basin, Rounds
 from fmcjax._montecarlo.planning.cells import refined
+from fmcjax._montecarlo.planning.devices import Hardware
 from fmcjax._montecarlo.planning.plan import Plan
 from fmcjax._montecarlo.planning.schemes import ByHeun, ByIterating
 from fmcjax._montecarlo.planning.settings import Settings
@@ -67,13 +67,13 @@ class Checkpoint:
         """Whether the stored run had to use float64; `None` if there is none."""
         return self._stored.get("float64")
 
-    def resumed(self, wells: list[Well], settings: Settings, layout: Layout) -> Rounds | None:
+    def resumed(self, wells: list[Well], settings: Settings, hardware: Hardware) -> Rounds | None:
         """The stored rounds in these wells, if there are any."""
         stored = self._stored.get(_part(wells))
         if stored is None:
             return None
         rounds = Rounds(
-            wells, settings, layout, [_basin(*pair, len(wells), settings) for pair in zip(stored, wells, strict=True)]
+            wells, settings, hardware, [_basin(*pair, len(wells), settings) for pair in zip(stored, wells, strict=True)]
         )
         for own, (sampler, basin) in enumerate(zip(rounds.samplers, stored, strict=True)):
             rounds.basins[own] = dataclasses.replace(rounds.basins[own], climb=_climb(basin, sampler))

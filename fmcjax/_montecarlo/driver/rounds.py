@@ -8,9 +8,10 @@ import numpy as np
 
 from fmcjax._montecarlo.climbing.climb import Climb
 from fmcjax._montecarlo.climbing.next_level import borders
-from fmcjax._montecarlo.climbing.replicas import Layout
+from fmcjax._montecarlo.climbing.replicas import choose_layout
 from fmcjax._montecarlo.climbing.sampler import Sampler
 from fmcjax._montecarlo.driver.estimate import Combined, combine, estimate, rms_error
+from fmcjax._montecarlo.planning.devices import Hardware
 from fmcjax._montecarlo.planning.plan import Plan
 from fmcjax._montecarlo.planning.settings import REPLICAS, WALKERS, Settings
 from fmcjax._montecarlo.planning.terrain import allowance
@@ -48,8 +49,10 @@ class Basin:
 class Rounds:
     """`basins` is replaced as a whole after each stage, so an interruption always finds it consistent."""
 
-    def __init__(self, wells: Sequence[Well], settings: Settings, layout: Layout, basins: list[Basin]) -> None:
+    def __init__(self, wells: Sequence[Well], settings: Settings, hardware: Hardware, basins: list[Basin]) -> None:
         self.system, self.settings, self.basins = wells[0].system, settings, basins
+        numbers = max(basin.plan.walkers for basin in basins) * settings.replicas * self.system.dim
+        layout = choose_layout(hardware.for_rounds(numbers))
         self.samplers = [
             Sampler.of(wells[own], settings, b.plan, layout, (own, _STREAM)) for own, b in enumerate(basins)
         ]

@@ -8,7 +8,7 @@ import zlib
 import numpy as np
 
 from fmcjax._montecarlo.climbing.next_level import GAP
-from fmcjax._montecarlo.climbing.replicas import Layout
+from fmcjax._montecarlo.climbing.replicas import choose_layout
 from fmcjax._montecarlo.passage.ascent import Ascent
 from fmcjax._montecarlo.passage.course import INFINITY, Course
 from fmcjax._montecarlo.passage.findings import Findings, scout
@@ -18,6 +18,7 @@ from fmcjax._montecarlo.passage.mesh import Mesh
 from fmcjax._montecarlo.passage.outfit import Outfitter, first_terrain
 from fmcjax._montecarlo.passage.stepper import Stepper, terrain_along
 from fmcjax._montecarlo.passage.survey import Surveyed, stage_effort, survey
+from fmcjax._montecarlo.planning.devices import Hardware
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.stage import bins as binning
 from fmcjax._support.progress import Bar
@@ -36,7 +37,7 @@ _SCOUTING, _CLIMBING = range(2)
 @dataclasses.dataclass(eq=False)
 class Expedition:
     settings: Settings
-    layout: Layout
+    hardware: Hardware
     bar: Bar
     ledger: Ledger
     ascents: list[Ascent] = dataclasses.field(default_factory=list)
@@ -136,7 +137,8 @@ class Expedition:
 
     def _ascent(self, name: str, surveyed: Surveyed, findings: Findings | None) -> Ascent:
         rough = surveyed.climber
-        climber = dataclasses.replace(rough, layout=self.layout, running=self.settings.replicas)
+        devices = self.hardware.for_rounds(rough.plan.walkers * self.settings.replicas * rough.well.system.dim)
+        climber = dataclasses.replace(rough, layout=choose_layout(devices), running=self.settings.replicas)
         ascent = Ascent(name, climber, surveyed.levels, np.array(surveyed.efforts), surveyed.steps, surveyed.trouble)
         if ascent.trouble is None:
             ascent.pilot(rough, self.bar.update)

@@ -9,7 +9,6 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from fmcjax._montecarlo.climbing.replicas import choose_layout
 from fmcjax._montecarlo.driver.checkpoint import identity_of
 from fmcjax._montecarlo.driver.differentiable import Request, ScoredSolver
 from fmcjax._montecarlo.driver.result import unknown_memory
@@ -22,10 +21,10 @@ from fmcjax._montecarlo.passage.quest import Estimates, Quest
 from fmcjax._montecarlo.passage.starts import start_of
 from fmcjax._montecarlo.passage.tracing import traced_paths
 from fmcjax._montecarlo.paths.genealogy import checked_count
-from fmcjax._montecarlo.planning.devices import checked_devices, home_device
+from fmcjax._montecarlo.planning.devices import Hardware, checked_devices
 from fmcjax._montecarlo.planning.obstacles import Probes, meets_a_root
 from fmcjax._montecarlo.planning.precision import float32_suffices_without_a_grid, precision_notes
-from fmcjax._montecarlo.planning.settings import REPLICAS, WALKERS, Settings
+from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.stage.guides import Given
 from fmcjax._montecarlo.stage.scores import made_real
 from fmcjax._montecarlo.stage.stitching import with_error
@@ -145,15 +144,15 @@ class GuidedSolver(ScoredSolver[Result]):
 
         dtype = working_dtype()
         in_float64 = dtype == np.float64 or not all(_float32_suffices(course, settings) for course in courses)
-        device, notes = home_device(devices, WALKERS * REPLICAS * min(model.dim, 8), in_float64, more_walkers=False)
-        notes += precision_notes(in_float64)
+        hardware = Hardware(devices, in_float64, more_walkers=False)
         advice = Advice(functools.cache(functools.partial(self.theory, model)), self._given)
-        with x64(in_float64), jax.default_device(device), progress_bar(self.progress) as bar:
-            expedition, outcomes = Expedition(settings, choose_layout(devices), bar, ledger), []
+        with x64(in_float64), jax.default_device(hardware.host), progress_bar(self.progress) as bar:
+            expedition, outcomes = Expedition(settings, hardware, bar, ledger), []
             for course in courses:
                 expedition = expedition.at(course.well.D)
                 outcomes.append(_outcome(self._quest(expedition, course, advice), count, dtype))
         quests = [outcome.quest for outcome in outcomes]
+        notes = hardware.notes + precision_notes(in_float64)
         result = self._result(
             request, outcomes, self._shared(outcomes, notes) | self._with_errors(request, quests, dtype)
         )

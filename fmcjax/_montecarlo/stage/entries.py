@@ -5,6 +5,7 @@ those over the walkers, so they cost several times what their arithmetic does.
 """
 
 import functools
+import inspect
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -28,8 +29,8 @@ _ELEMENTWISE = jaxprs.PAIRWISE | _UNARY | {"integer_pow", "square", "not", "conv
 _ON_NUMBERS = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "eq": operator.eq}
 # What each does to the places of its operands' entries. The caller gives the result its shape.
 _REARRANGING: dict[str, Callable[..., Any]] = {
-    "squeeze": lambda x, **_: [x],
-    "reshape": lambda x, dimensions, **_: [x if dimensions is None else x.transpose(dimensions)],
+    "squeeze": lambda x, dimensions: [x],
+    "reshape": lambda x, new_sizes, dimensions: [x if dimensions is None else x.transpose(dimensions)],
     "transpose": lambda x, permutation: [x.transpose(permutation)],
     "rev": lambda x, dimensions: [np.flip(x, dimensions)],
     "concatenate": lambda *xs, dimension: [np.concatenate(xs, dimension)],
@@ -39,7 +40,7 @@ _REARRANGING: dict[str, Callable[..., Any]] = {
     "slice": lambda x, start_indices, limit_indices, strides: [
         x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
     ],
-    "broadcast_in_dim": lambda x, shape, broadcast_dimensions, **_: [
+    "broadcast_in_dim": lambda x, shape, broadcast_dimensions: [
         np.broadcast_to(np.expand_dims(x, [n for n in range(len(shape)) if n not in broadcast_dimensions]), shape)
     ],
 }
@@ -65,7 +66,11 @@ def _equation(eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
         return jaxprs.interpret(eqn.params["jaxpr"], inputs, _equation)
     rule = _rearranged if name in _REARRANGING else _elementwise if name in _ELEMENTWISE else _RULES.get(name)
     every: list[Any] = [*avals, *(var.aval for var in eqn.outvars)]
-    if rule is None or any(aval.size > _LARGEST or not isinstance(aval.dtype, np.dtype) for aval in every):
+    if (
+        rule is None
+        or _has_unknown_parameter(eqn)
+        or any(aval.size > _LARGEST or not isinstance(aval.dtype, np.dtype) for aval in every)
+    ):
         return jaxprs.apply(eqn, *map(_whole, inputs, avals))
     entries, places = list[Entry](), []
     for value, aval in zip(inputs, every, strict=False):
@@ -74,8 +79,24 @@ def _equation(eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
     return rule(eqn, every[-1], entries, *places)
 
 
+def _has_unknown_parameter(eqn: JaxprEqn) -> bool:
+    """A later JAX may add one that changes what an operation does. The operation is then left to JAX."""
+    if eqn.primitive.name in _ELEMENTWISE:  # JAX applies these itself, to each entry.
+        return False
+    given = {name for name, value in eqn.params.items() if value is not None}
+    return not given <= _parameters_read(eqn.primitive.name)
+
+
+def _parameters_read(name: str) -> set[str]:
+    if name in _REARRANGING:
+        return set(inspect.signature(_REARRANGING[name]).parameters)
+    return _PARAMETERS[name]
+
+
 def _rearranged(eqn: JaxprEqn, _: Any, entries: list[Entry], *places: np.ndarray) -> list[Value]:
-    return [[entries[n] for n in np.ravel(each)] for each in _REARRANGING[eqn.primitive.name](*places, **eqn.params)]
+    name = eqn.primitive.name
+    params = {key: value for key, value in eqn.params.items() if key in _parameters_read(name)}
+    return [[entries[n] for n in np.ravel(each)] for each in _REARRANGING[name](*places, **params)]
 
 
 def _elementwise(eqn: JaxprEqn, result: Any, entries: list[Entry], *places: np.ndarray) -> list[Value]:
@@ -112,6 +133,11 @@ def _dot_general(eqn: JaxprEqn, result: Any, entries: list[Entry], *places: np.n
 
 
 _RULES: dict[str, Callable[..., list[Value]]] = {"iota": _iota, "reduce_sum": _reduce_sum, "dot_general": _dot_general}
+_PARAMETERS = {
+    "iota": {"dtype", "shape", "dimension"},
+    "reduce_sum": {"axes"},
+    "dot_general": {"dimension_numbers", "precision", "preferred_element_type"},
+}
 
 
 def _grouped(places: np.ndarray, batch: Sequence[int], summed: Sequence[int]) -> np.ndarray:

@@ -67,16 +67,31 @@ class _Draws(NamedTuple):
 
 
 def run_stage(
-    process: Process, levels: Levels, refill: Refill, walkers: Walkers, pool: Pool, schedule: Schedule, key: Array
+    process: Process,
+    levels: Levels,
+    refill: Refill,
+    walkers: Walkers,
+    pool: Pool,
+    schedule: Schedule,
+    key: Array,
+    axis_name: str | None = None,
 ) -> tuple[Counts, Walkers, Pool]:
-    """The counts, the walkers as they end, and the states that `refill` records."""
+    """The counts, the walkers as they end, and the states that `refill` records.
+
+    Replicas that are mapped along `axis_name` share one loop. If each had its own condition, `vmap` would choose
+    between the old and the new value of the whole carry in every block. One that has finished holds waiting walkers.
+    """
     scheme, bins = process.scheme, process.bins
     width, stop = walkers.number, schedule.warm + schedule.inject
     choices = jnp.where(schedule.copies, width, pool.size)
 
-    def unfinished(carry: _Carry) -> Array:
-        blocks = carry.counts.blocks
-        return (blocks < stop) | ((carry.counts.unfinished > 0) & (blocks < stop + schedule.drain))
+    def unfinished(counts: Counts) -> Array:
+        return (counts.blocks < stop) | ((counts.unfinished > 0) & (counts.blocks < stop + schedule.drain))
+
+    def goes_on(carry: _Carry) -> Array:
+        if axis_name is None:
+            return unfinished(carry.counts)
+        return lax.pmax(unfinished(carry.counts).astype(jnp.int32), axis_name) > 0
 
     def run_block(carry: _Carry) -> _Carry:
         counts, walkers = carry.counts, carry.walkers
@@ -95,7 +110,7 @@ def run_stage(
         # An injection that lands beyond the next level is a crossing too.
         was_beyond = beyond << 1 | (walkers.code & BEYOND != 0).astype(jnp.uint32)
         chosen = refill.recorded(beyond, beyond & (injected | ~was_beyond))
-        counted = counts.blocks >= schedule.warm
+        counted = (counts.blocks >= schedule.warm) & unfinished(counts)
         crossings, claims = record(carry.crossings, carry.claims, trail, jnp.where(counted, chosen, 0), steps[0], key)
         index = trail.bin
         trials = jnp.where(schedule.plain, width * BLOCK, jnp.sum(lax.population_count(injected), dtype=jnp.int32))
@@ -104,7 +119,7 @@ def run_stage(
             scores=None if counts.scores is None else _add_scores(counts.scores, index, trail.score, counted),
             trials=counts.trials + jnp.where(counted, trials, 0),
             crossings=crossings.seen,
-            blocks=counts.blocks + 1,
+            blocks=counts.blocks + unfinished(counts),
             unfinished=jnp.sum(last.code & ABSORBING == 0, dtype=jnp.int32),
         )
         forget = counts.blocks % schedule.memory == 0
@@ -121,7 +136,7 @@ def run_stage(
     claims = jnp.zeros_like(pool.states.code)
     trail = jax.tree.map(lambda leaf: jnp.zeros((BLOCK, *leaf.shape), leaf.dtype), walkers)
     start = _Carry(walkers, trail, queue, empty_like(pool), claims, counts, jax.tree.map(jnp.zeros_like, walkers.score))
-    end = lax.while_loop(unfinished, run_block, start)
+    end = lax.while_loop(goes_on, run_block, start)
     return end.counts, end.walkers, end.crossings
 
 
@@ -231,5 +246,8 @@ def _add_scores(totals: Array, index: Array, scores: tuple[Array, ...], counted:
 
 def _add_in_any_order(totals: Array, index: Array, rows: Array) -> Array:
     """An accelerator adds to a bin in no fixed order, which changes a sum of floats but not one of integers."""
-    unit = jnp.abs(rows).max(axis=0) * (len(rows) / 2**30) + jnp.finfo(rows.dtype).tiny
-    return totals + unit * _add(jnp.zeros(totals.shape, jnp.int32), index, jnp.round(rows / unit).astype(jnp.int32))
+    # Each bin has its own unit, or one huge score would round all other bins' sums to zero.
+    largest = jnp.zeros_like(totals).at[index].max(jnp.abs(rows), mode="drop", wrap_negative_indices=False)
+    units = largest * (len(rows) / 2**30) + jnp.finfo(rows.dtype).tiny
+    whole_units = jnp.round(rows / units.at[index].get(mode="clip")).astype(jnp.int32)
+    return totals + units * _add(jnp.zeros(totals.shape, jnp.int32), index, whole_units)

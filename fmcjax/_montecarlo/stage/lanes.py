@@ -41,7 +41,9 @@ def over_walkers(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
 
 def _run(program: ClosedJaxpr, inputs: Sequence[_Value], width: int) -> list[_Value]:
-    shared = functools.partial(_Value, each=False)
+    def shared(constant: Any, _: object) -> _Value:
+        return _Value(constant, each=False)
+
     return jaxprs.interpret(program, inputs, functools.partial(_equation, width=width), shared)
 
 

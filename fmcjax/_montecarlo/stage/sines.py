@@ -16,6 +16,8 @@ from fmcjax._support.types import Tree
 
 # π in three parts. The first two are so short that their multiples are exact in float32.
 _PI = (3.140625, 9.67502593994140625e-4, 1.509957990978376432e-7)
+# Those multiples are exact only up to 2¹³, so an angle first loses whole groups of this many half turns.
+_GROUP = 2.0**12
 
 
 def sine_near_zero(angle: Array) -> Array:
@@ -26,11 +28,18 @@ def sine_near_zero(angle: Array) -> Array:
     return angle + angle * series
 
 
+def _less_half_turns(angle: Array, count: Array) -> Array:
+    for part in _PI:
+        angle = angle - count * part
+    return angle
+
+
 def _sine(angle: Array, lead: float = 0.0) -> Array:
     """`sin(angle + lead · π)`."""
+    angle = _less_half_turns(angle, _GROUP * jnp.floor(angle * (1 / (_GROUP * math.pi)) + 0.5))
     half_turns = jnp.floor(angle * (1 / math.pi) + (lead + 0.5))
-    for part in _PI:
-        angle = angle - (half_turns - lead) * part
+    # Past 1e8, float32 has no digit left for the phase, and the sine need only stay bounded.
+    angle = jnp.clip(_less_half_turns(angle, half_turns - lead), -1.6, 1.6)
     return sine_near_zero(jnp.where(half_turns.astype(jnp.int32) & 1 == 1, -angle, angle))
 
 

@@ -72,10 +72,12 @@ def start(
     return first_ladder(replicas, process.bins.size, parameters, dtype), replica
 
 
-def run_replica(task: Task, replica: Replica, key: Array) -> tuple[Report, Replica]:
+def run_replica(task: Task, replica: Replica, key: Array, axis_name: str | None = None) -> tuple[Report, Replica]:
     process, levels, refill, schedule, advance = task
     with jax.default_matmul_precision("highest"):
-        counts, walkers, pool = run_stage(process, levels, refill, replica.walkers, replica.pool, schedule, key)
+        counts, walkers, pool = run_stage(
+            process, levels, refill, replica.walkers, replica.pool, schedule, key, axis_name
+        )
         after = Replica(walkers, pool, replica.archive)
         after = refill.next_pool(process, levels, after, counts, jnp.where(advance, schedule.inject, 0), ~key)
     pool, archive = choose(advance, after[1:], replica[1:])
@@ -84,8 +86,9 @@ def run_replica(task: Task, replica: Replica, key: Array) -> tuple[Report, Repli
 
 def run_stacked(task: Task, replicas: Replica, keys: Array, in_turn: bool) -> tuple[Report, Replica]:
     """`run_replica` along the first axis: together, which fills an accelerator, or `in_turn`, which suits a CPU."""
-    run = functools.partial(run_replica, task)
-    return lax.map(lambda pair: run(*pair), (replicas, keys)) if in_turn else jax.vmap(run)(replicas, keys)
+    if in_turn:
+        return lax.map(lambda pair: run_replica(task, *pair), (replicas, keys))
+    return jax.vmap(functools.partial(run_replica, task, axis_name="stacked"), axis_name="stacked")(replicas, keys)
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import importlib
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
@@ -13,6 +14,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from fmcjax._support.checks import TrustWarning, warn
 from fmcjax._support.precision import as_host, working_dtype, x64
 from fmcjax._support.types import AnyArray
 
@@ -28,6 +30,7 @@ class HostFunction:
         results: The shape and dtype of each.
         transposed: Where it is linear in all but its first `constants` operands: given which results have a
             cotangent, the function from the constants and those cotangents to the cotangents of the rest.
+        before_batch: Called once before the members of each batch are run.
     """
 
     name: str
@@ -35,15 +38,29 @@ class HostFunction:
     results: Sequence[jax.ShapeDtypeStruct]
     constants: int = 0
     transposed: Callable[[list[bool]], "HostFunction"] | None = None
+    before_batch: Callable[[], object] = lambda: None
     wide: bool = dataclasses.field(default_factory=lambda: working_dtype() == np.float64)
 
     def __call__(self, *operands: AnyArray) -> list[Array]:
         return _call.bind(*map(jnp.asarray, operands), function=self, batch=())
 
+    def never_raising(self) -> "HostFunction":
+        """The same, with NaN and a warning in place of an error. JAX leaves an error inside a callback undefined."""
+
+        def run(operands: list[np.ndarray]) -> Sequence[np.ndarray]:
+            try:
+                return self.run(operands)
+            except Exception as error:
+                _warn_without_raising(f"{self.name} failed under jit, and returns NaN: {error}")
+                return [np.array(np.nan if each.dtype.kind in "fc" else 0) for each in self.results]
+
+        return dataclasses.replace(self, run=run)
+
     def on_each(self, operands: Sequence[AnyArray], batch: Shape) -> list[np.ndarray]:
         """For operands that all have the leading axes `batch`."""
         arrays = [np.asarray(operand) for operand in operands]
         results = [np.empty(batch + each.shape, each.dtype) for each in self.results]
+        self.before_batch()
         with x64(self.wide):  # The thread that runs a callback has a setting of its own.
             for member in np.ndindex(batch):
                 for result, value in zip(results, self.run([each[(*member, ...)] for each in arrays]), strict=True):
@@ -78,15 +95,39 @@ def _by_callback(*operands: Array, function: HostFunction, batch: Shape) -> list
     def on_host(*raw: Array) -> list[np.ndarray]:
         given = [np.frombuffer(np.array(b), kind).reshape(shape) for b, (kind, shape) in zip(raw, layout, strict=True)]
         with as_host(device):
-            return [result[..., None].view(np.uint8) for result in function.on_each(given, batch)]
+            results = function.never_raising().on_each(given, batch)
+        return [result[..., None].view(np.uint8) for result in results]
 
     shapes = [jax.ShapeDtypeStruct((*batch, *each.shape, each.dtype.itemsize), np.uint8) for each in function.results]
-    raw = [each if each.dtype == bool else lax.bitcast_convert_type(each, np.uint8) for each in operands]
-    results = zip(jax.pure_callback(on_host, shapes, *raw), function.results, strict=True)
+    results = jax.pure_callback(on_host, shapes, *map(_as_bytes, operands))
     return [
-        (b > 0 if like.dtype == bool else lax.bitcast_convert_type(b, like.dtype)).reshape(batch + like.shape)
-        for b, like in results
+        _from_bytes(raw, like.dtype).reshape(batch + like.shape)
+        for raw, like in zip(results, function.results, strict=True)
     ]
+
+
+def _as_bytes(array: Array) -> Array:
+    if array.dtype == bool:
+        return array
+    if jnp.iscomplexobj(array):
+        array = jnp.stack([array.real, array.imag], axis=-1)
+    return lax.bitcast_convert_type(array, np.uint8)
+
+
+def _from_bytes(raw: Array, dtype: np.dtype) -> Array:
+    if dtype.kind == "b":
+        return raw > 0
+    if dtype.kind == "c":
+        real, imaginary = (_from_bytes(half, np.finfo(dtype).dtype) for half in jnp.split(raw, 2, axis=-1))
+        return lax.complex(real, imaginary)
+    return lax.bitcast_convert_type(raw, dtype)
+
+
+def _warn_without_raising(message: str) -> None:
+    try:
+        warn(message)
+    except TrustWarning as warning:  # The caller's filter made it an error.
+        warnings.showwarning(warning, TrustWarning, __file__, 0)
 
 
 def _shapes(*operands: object, function: HostFunction, batch: Shape) -> list[jax.core.ShapedArray]:
@@ -104,7 +145,7 @@ def _batched(
 
 def _transposed(cotangents: Sequence[Any], *operands: Any, function: HostFunction, batch: Shape) -> list[Array | None]:
     if function.transposed is None:
-        _refuse(function=function)
+        _refuse(function)
     used, count = [not isinstance(each, ad.Zero) for each in cotangents], function.constants
     given = [each for each, is_used in zip(cotangents, used, strict=True) if is_used]
     results = _call.bind(*operands[:count], *given, function=function.transposed(used), batch=batch)
@@ -112,7 +153,19 @@ def _transposed(cotangents: Sequence[Any], *operands: Any, function: HostFunctio
     return [result if ad.is_undefined_primal(operand) else None for result, operand in pairs]
 
 
-def _refuse(*arguments: object, function: HostFunction, batch: Shape = ()) -> NoReturn:
+def _differentiated(
+    operands: Sequence[Array], tangents: Sequence[Any], **params: Any
+) -> tuple[list[Array], list[Array]]:
+    """A linear function is its own derivative. Any other would be a second derivative of the solver."""
+    function = params["function"]
+    count = function.constants
+    if function.transposed is None or not all(isinstance(each, ad.Zero) for each in tangents[:count]):
+        _refuse(function)
+    changes = map(ad.instantiate_zeros, tangents[count:])
+    return _call.bind(*operands, **params), _call.bind(*operands[:count], *changes, **params)
+
+
+def _refuse(function: HostFunction) -> NoReturn:
     raise TypeError(f"{function.name} has first derivatives only. Take finite differences of them for the second.")
 
 
@@ -123,4 +176,4 @@ _call.def_abstract_eval(_shapes)
 mlir.register_lowering(_call, mlir.lower_fun(_by_callback))
 batching.primitive_batchers[_call] = _batched
 ad.primitive_transposes[_call] = _transposed
-ad.primitive_jvps[_call] = _refuse
+ad.primitive_jvps[_call] = _differentiated

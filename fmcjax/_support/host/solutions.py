@@ -66,6 +66,16 @@ class Solutions:
                 room += self._kept.popitem(last=False)[1].nbytes
             self._kept[_key(values)] = solution
 
+    def clear(self) -> None:
+        with self._lock:
+            self._kept.clear()
+
+    def hand_over(self, values: list[np.ndarray], other: "Solutions") -> None:
+        with self._lock:
+            solution = self._kept.pop(_key(values), None)
+        if solution is not None:
+            other.keep(values, solution)
+
     def use(self, values: list[np.ndarray]) -> Solution:
         key = _key(values)
         if (solution := self._kept.get(key)) is None:

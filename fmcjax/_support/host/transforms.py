@@ -51,6 +51,7 @@ class _Solving:
 
     def __init__(self, job: _Job, varied: Varied) -> None:
         self._job, self._varied, self._solutions = job, varied, Solutions(self._solution)
+        self._latest = Solutions(self._solution)  # Those of the last batch, until the program asks to keep them.
 
     def outputs(self, values: list[Array]) -> tuple[Outputs, list[Array]]:
         """Also the constants of the linear function. The last comes from the solve, so that it waits for that."""
@@ -58,8 +59,11 @@ class _Solving:
         if is_traced(values):
             self._blank = _narrowed(solver.blank(job.request(values)))
             self._adopt(self._blank)
-            shapes = [*self._shapes.values(), jax.ShapeDtypeStruct((), bool)]
-            *arrays, done = HostFunction(solver.name, self._run, shapes)(*values)
+            flag = jax.ShapeDtypeStruct((), bool)
+            run = HostFunction(solver.name, self._run, [*self._shapes.values(), flag], before_batch=self._latest.clear)
+            *arrays, solved = run(*values)
+            # JAX drops this call from a program that takes no derivative of the solve, which then keeps nothing.
+            (done,) = HostFunction(solver.name, self._keep, [flag])(*values, solved) if self._varied else (solved,)
         else:
             given = [np.asarray(value) for value in values]
             with jax.core.eval_context():
@@ -94,7 +98,17 @@ class _Solving:
                 given = dict(zip(names, operands[count + 1 :], strict=True))
                 return self._solutions.use(operands[:count]).pull(given, list(self._varied))
 
-            return HostFunction(solver.name, pull, like_leaves, wide=wide)
+            def transposed_again(moving: list[bool]) -> HostFunction:
+                def push_some(operands: list[np.ndarray]) -> list[np.ndarray]:
+                    given = iter(operands[count + 1 :])
+                    pairs = zip(moving, like_leaves, strict=True)
+                    every = [next(given) if moves else np.zeros(like.shape) for moves, like in pairs]
+                    changes = dict(zip(real, push([*operands[: count + 1], *every]), strict=True))
+                    return [changes[name] for name in names]
+
+                return HostFunction(solver.name, push_some, [real[name] for name in names], wide=wide)
+
+            return HostFunction(solver.name, pull, like_leaves, count + 1, transposed_again, wide=wide)
 
         function = HostFunction(solver.name, push, list(real.values()), count + 1, transposed)
         found = dict(zip(real, function(*constants, *tangents), strict=True))
@@ -108,8 +122,13 @@ class _Solving:
     def _run(self, values: list[np.ndarray]) -> list[np.ndarray]:
         solution = self._solution(values)
         if self._varied:
-            self._solutions.keep(values, solution)
+            self._latest.keep(values, solution)
         return [*solution.outputs.values(), np.array(True)]
+
+    def _keep(self, operands: list[np.ndarray]) -> list[np.ndarray]:
+        *values, solved = operands
+        self._latest.hand_over(values, self._solutions)
+        return [solved]
 
     def _solution(self, values: list[np.ndarray]) -> Solution:
         solver = self._job.solver
