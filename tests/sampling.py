@@ -21,6 +21,7 @@ WELL = fmc.models.double_well()
 WELL_GRID = fmc.Grid([(-1.8, 0.5, 115)])
 # Mean times from x = −1 to x = 0.5, by quadrature.
 ESCAPE_TIMES = {0.05: 709.48, 0.02: 1.23137e6, 0.01: 3.24957e11, 0.005: 2.32121e22}
+STEP_BIAS = 0.02  # What the manual allows the default time step, in a logarithm.
 
 
 def simulate(model, grid, D, seed=0, **options):
@@ -53,9 +54,9 @@ def assert_matches(result, truth, depth, where=True, most=0.1):
 
 
 def assert_rate(result, log_rate):
-    """Within three standard errors, once the time step's own estimate of its bias is allowed for."""
+    """Within three standard errors, and the bias that the time step is allowed."""
     assert result.converged
-    assert abs(result.log_rate - log_rate) < 3 * result.log_rate_stderr + result.settings["dt_bias"] < 0.3
+    assert abs(result.log_rate - log_rate) < 3 * result.log_rate_stderr + STEP_BIAS < 0.3
 
 
 @contextlib.contextmanager
@@ -80,8 +81,7 @@ def sampler_for(model, grid, D, **options):
 
 
 def assert_estimate(result, value, stderr, truth, known_to=0.0):
-    """Of a sampler with no grid: within three standard errors and the step's own bias, and to the default tolerance."""
+    """Of a sampler with no grid: to the default tolerance, and within three errors and the step's allowance."""
     assert result.converged
     assert np.all(stderr <= 0.05)
-    bias = np.max(result.settings["dt_bias"] or 0.0)
-    assert np.all(np.abs(value - np.asarray(truth)) < 3 * np.hypot(stderr, known_to) + bias)
+    assert np.all(np.abs(value - np.asarray(truth)) < 3 * np.hypot(stderr, known_to) + STEP_BIAS)

@@ -1,12 +1,10 @@
-"""Every call that the release took is still taken. `released_signatures.json` came from `signatures.py`."""
+"""Every call that a release took is still taken. Each `data/signatures_<commit>.json` came from `signatures.py`."""
 
 import json
 from pathlib import Path
 
 import pytest
 from signatures import surface
-
-RELEASED = json.loads(Path(__file__).with_name("released_signatures.json").read_text())
 
 
 def takes_the_same_calls(old, new):
@@ -18,10 +16,12 @@ def takes_the_same_calls(old, new):
     return kept and all("=" in p or p.startswith("**") for p in set(new) - set(old))
 
 
-def test_the_released_names_take_the_same_calls():
+@pytest.mark.parametrize("commit", ["1d97ab5", "fe84788"])
+def test_the_released_names_take_the_same_calls(commit):
+    released = json.loads((Path(__file__).parent / "data" / f"signatures_{commit}.json").read_text())
     now = surface()
-    assert [name for name in RELEASED if name not in now] == []
-    assert {name: now[name] for name, old in RELEASED.items() if not takes_the_same_calls(old, now[name])} == {}
+    assert [name for name in released if name not in now] == []
+    assert {name: now[name] for name, old in released.items() if not takes_the_same_calls(old, now[name])} == {}
 
 
 @pytest.mark.parametrize(

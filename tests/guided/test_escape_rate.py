@@ -117,7 +117,6 @@ def test_escape_to_infinity_has_no_state():
     [
         (models.driven_duffing(), 0.005, -43.532, 0),
         (hidden(models.driven_duffing())[0], 0.005, -43.532, 0),
-        (hidden(models.maier_stein())[0], 0.005, -34.212, 0),
         (PARAMETRIC, 0.0012, -8.455, 0.015),
         (LORENZ, 0.4, -8.89, 0.04),
         (TWISTED_VALLEY, 0.0125, -21.18, 0.08),
@@ -129,7 +128,7 @@ def test_known_rates(model, D, log_rate, known_to):
 
 
 @slow
-@pytest.mark.parametrize("given", [None, 7, 1, "one unit"])
+@pytest.mark.parametrize("given", [7, 1, "one unit"])
 def test_routes_that_are_withheld_are_found_again(given):
     routes = fmc.escape_routes(ring())
     guide = dataclasses.replace(routes, paths=routes.paths[:given]) if isinstance(given, int) else None

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hard_models import PULSED_WELL, RAMPED_JUNCTION, hidden, neuron
 from known import log_arrived, log_arrived_by_map, log_mean_time, log_reached
-from sampling import assert_estimate
+from sampling import STEP_BIAS, assert_estimate
 from scipy.special import log_ndtr
 
 import fmcjax as fmc
@@ -232,7 +232,7 @@ def test_a_start_beside_the_barrier_falls_to_either_side():
 @slow
 def test_a_set_that_is_very_seldom_first_has_its_share():
     result = first_passage(drifting(0.5), either_side, 0.025)
-    assert abs(result.log_shares[1] + 20) < 3 * result.log_shares_stderr[1] + result.settings["dt_bias"] < 0.5
+    assert abs(result.log_shares[1] + 20) < 3 * result.log_shares_stderr[1] + STEP_BIAS < 0.5
 
 
 @slow

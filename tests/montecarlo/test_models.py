@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import known
 import numpy as np
 import pytest
-from sampling import ESCAPE_TIMES, WELL, WELL_GRID, assert_matches, assert_rate, simulate, well_density
+from sampling import ESCAPE_TIMES, STEP_BIAS, WELL, WELL_GRID, assert_matches, assert_rate, simulate, well_density
 from scipy import linalg, special
 
 import fmcjax as fmc
@@ -186,7 +186,7 @@ def test_extinction_under_square_root_noise(guard):
     model = fmc.Model(lambda x, t, _: x * (1 - 2 * x), [0.5], noise=noise, calculus="ito")
     result = simulate(model, fmc.Grid([(0, 1.2, 120)]), D)
     assert result.converged
-    assert abs(result.log_rate + log_time) < 3 * result.log_rate_stderr + result.settings["dt_bias"] < 0.1
+    assert abs(result.log_rate + log_time) < 3 * result.log_rate_stderr + STEP_BIAS < 0.1
 
 
 @pytest.mark.slow
@@ -205,7 +205,7 @@ def test_a_short_pulse_in_the_drive_is_not_stepped_over():
     log_rate = np.log(-np.log(np.linalg.eigvals(period).real.max()) / 5)
     model = fmc.Model(lambda x, t, _: x - x**3 + force * (t % 5 < width), [-1.0], period=5)
     result = simulate(model, fmc.Grid([(-1.8, 0.7, 100)], phases=20), D)
-    assert abs(result.log_rate - log_rate) < 3 * result.log_rate_stderr + result.settings["dt_bias"] < 0.15
+    assert abs(result.log_rate - log_rate) < 3 * result.log_rate_stderr + STEP_BIAS < 0.15
     with pytest.warns(fmc.TrustWarning, match="too long"):
         coarse = simulate(model, result.grid, D, dt=0.025, effort=4e6)
     assert abs(coarse.log_rate - log_rate) > 3 * coarse.log_rate_stderr

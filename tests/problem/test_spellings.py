@@ -345,6 +345,8 @@ def test_the_theory_and_the_sampler(name):
     assert rate.log_rate == pytest.approx(routes.log_rate(0.02), abs=0.4)  # The theory is the limit of weak noise.
 
 
+@pytest.mark.slow
+@pytest.mark.headline
 def test_a_field_with_fixed_ends_escapes_at_the_rate_of_eyring_and_kramers():
     sites, length, D = 48, 5.0, 0.03
     h = length / (sites + 1)
