@@ -22,6 +22,7 @@ from fmcjax._montecarlo.planning.cells import check_size
 from fmcjax._montecarlo.planning.devices import Hardware, checked_devices
 from fmcjax._montecarlo.planning.obstacles import Probes
 from fmcjax._montecarlo.planning.plan import Plan, make_plan
+from fmcjax._montecarlo.planning.poles import with_poles
 from fmcjax._montecarlo.planning.precision import float32_suffices, precision_notes
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.terrain import gaussian_terrain
@@ -85,11 +86,11 @@ class Simulation(ScoredSolver[Landscape]):
             check_size(model, grid)
         attractors = [at_noise(model, attractor, settings.D, grid) for attractor in named_attractors(model, grid)]
         paths = check_paths(model, attractors[0], self.paths, self.paths_to)
-        wells = [Well(model, attractor, settings.D, grid) for attractor in attractors]
+        wells = [with_poles(Well(model, attractor, settings.D, grid)) for attractor in attractors]
         scored, remarks = self._scored(request, varied, wells)
         if scored:
             settings = dataclasses.replace(settings, scored=scored)
-            wells = [dataclasses.replace(well, system=made_real(model, scored)) for well in wells]
+            wells = [dataclasses.replace(well, system=made_real(well.system, scored)) for well in wells]
         choose_rule(self.reinjection, model).check(wells[0], grid, scored)
         if store is not None:
             store.claim(model, grid, settings)

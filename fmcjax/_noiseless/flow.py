@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from fmcjax._problem import equation
-from fmcjax._problem.evaluation import quick_jit
+from fmcjax._problem.evaluation import beside, may_be_singular, quick_jit
 from fmcjax._problem.model import Map, System
 from fmcjax._support.precision import float64_on_host
 
@@ -45,7 +45,15 @@ def _step(system: System, t: Array, h: Array, x: Array) -> Array:
     if isinstance(system, Map):
         return equation.drift(system, x, t)
     inside = functools.partial(within_walls, system, x, t)
-    return inside(runge_kutta(lambda y, share: equation.drift(system, inside(y), time_in_step(t, h, share)), x, h))
+    return inside(runge_kutta(lambda y, share: _drift(system, inside(y), time_in_step(t, h, share)), x, h))
+
+
+def _drift(system: System, x: Array, t: Array) -> Array:
+    """An isolated 0/0 is evaluated a little to one side."""
+    drift = equation.drift(system, x, t)
+    if not may_be_singular(system):
+        return drift
+    return jnp.where(jnp.isnan(drift), equation.drift(system, beside(x), t), drift)
 
 
 def within_walls(system: System, start: Array, t: Array, x: Array) -> Array:

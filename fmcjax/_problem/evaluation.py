@@ -2,19 +2,24 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jax.extend.core import JaxprEqn, Literal
 
 from fmcjax._problem import equation
 from fmcjax._problem.grid import Grid, coordinates_now
 from fmcjax._problem.model import System
+from fmcjax._support import jaxprs
 from fmcjax._support.precision import float64_on_host
 from fmcjax._support.snapshot import Snapshot
 
 BATCH, _LARGE_BATCH = 128, 8  # States at once, and where their Jacobians are large.
+# How far from an isolated 0/0 the drift is evaluated, relative to the state. Float32 then keeps two digits of it.
+BESIDE = 1e-5
+_SINGULAR = {"rsqrt", "tan", "log", "pow"}
 
 # These programs are small and run briefly, so compiling them is what takes the time.
 quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
@@ -49,7 +54,39 @@ def in_batches(function: Callable[..., Sequence[Array]], size: int, *arrays: np.
 def linearise(system: System, x: np.ndarray, t: np.ndarray | float = 0.0) -> Local:
     """The drift, its Jacobian and `a` at states `x` of shape `(n, dim)`."""
     size = BATCH if system.dim <= 16 else _LARGE_BATCH
-    return Local(*in_batches(functools.partial(_linearise, system._bare()), size, x, np.broadcast_to(t, len(x))))
+    evaluate = functools.partial(in_batches, functools.partial(_linearise, system._bare()), size)
+    t = np.broadcast_to(t, len(x))
+    local = Local(*evaluate(x, t))
+    singular = np.isnan(local.drift).any(axis=1) & np.isfinite(x).all(axis=1)
+    if singular.any() and may_be_singular(system._now()):  # An isolated 0/0 is evaluated a little to one side.
+        nearby = Local(*evaluate(beside(x[singular]), t[singular]))
+        local.drift[singular], local.jacobian[singular] = nearby.drift, nearby.jacobian
+    return local
+
+
+def beside(x: Any) -> Any:
+    """States very near these, in no special direction."""
+    weights = np.random.default_rng(0).uniform(0.5, 1, x.shape[-1])
+    return x + BESIDE * weights * (abs(x) + BESIDE * (x == 0))
+
+
+def may_be_singular(system: System) -> bool:
+    """Whether the drift divides by anything that depends on the state."""
+    function = system._function
+    if not isinstance(function, Snapshot):
+        return False
+    program = function.program
+    equations = jaxprs.reading(program, slice(1))
+    varying = {program.jaxpr.invars[0], *(var for eqn in equations for var in eqn.outvars)}
+    steady = {*program.jaxpr.constvars, *program.jaxpr.invars, *(var for eqn in program.eqns for var in eqn.outvars)}
+    steady -= varying
+
+    def is_singular(eqn: JaxprEqn) -> bool:
+        if eqn.primitive.name == "div":
+            return not isinstance(eqn.invars[1], Literal) and eqn.invars[1] not in steady
+        return eqn.primitive.name in _SINGULAR or (eqn.primitive.name == "integer_pow" and eqn.params["y"] < 0)
+
+    return any(map(is_singular, equations))
 
 
 def at_each(function: Snapshot, *arrays: np.ndarray) -> np.ndarray:

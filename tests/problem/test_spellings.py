@@ -339,10 +339,10 @@ def plainly_written():
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_the_theory_and_the_sampler(name):
     routes = fmc.escape_routes(model_of(name), progress=False)
-    assert routes.log_rate(0.02) == pytest.approx(plainly_written().log_rate(0.02), abs=1e-3)
+    assert routes.log_rate(0.02) == pytest.approx(float(plainly_written().log_rate(0.02)), abs=1e-3)
     rate = fmc.escape_rate(model_of(name), D=0.02, key=jax.random.key(0), guide=routes, progress=False)
     assert rate.converged
-    assert rate.log_rate == pytest.approx(routes.log_rate(0.02), abs=0.4)  # The theory is the limit of weak noise.
+    assert abs(rate.log_rate - routes.log_rate(0.02)) < 0.4  # The theory is the limit of weak noise.
 
 
 @pytest.mark.slow

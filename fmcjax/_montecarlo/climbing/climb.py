@@ -14,6 +14,7 @@ from fmcjax._noiseless.attractor import Attractor
 _LEAST_CROSSINGS = 20  # In each replica.
 PATIENCE = 1000.0  # The longest that an excursion may last, in relaxation times.
 _MISMATCH, _MISMATCH_ERRORS = 0.3, 6.0  # Pieces disagree beyond this in ln ρ, and this many standard errors.
+_BLOWN_UP = "Some walkers stopped being finite."
 
 
 class Stage(NamedTuple):
@@ -36,6 +37,7 @@ class Climb:
     drained: int = 0  # The steps that the last of them waited for its last excursion to end.
     found: tuple[Attractor, ...] = ()  # Attractors that the plan lacks, to which walkers strayed. They absorb.
     patience: float = PATIENCE
+    pace: float | None = None  # The mean number of substeps in a step, once a plain stage has measured it.
     exhausted: bool = False  # Nothing is left beyond the level.
     trouble: str | None = None  # Why it cannot go on.
     starved: bool = False  # The reason is that too few walkers crossed.
@@ -76,7 +78,7 @@ def trouble_in(counts: Counts, schedule: Schedule, dt: float, remedy: str) -> st
     """`remedy` says how the user can end walkers sooner."""
     if counts.visits[:, binning.BLOWN].any():
         return (
-            f"Some walkers stopped being finite. Either the time step dt={dt:.3g} makes them blow up, so lower it, or "
+            f"{_BLOWN_UP} Either the time step dt={dt:.3g} makes them blow up, so lower it, or "
             f"the equation is not defined everywhere that they go. {remedy}"
         )
     if schedule.drain and counts.unfinished.any():
@@ -85,3 +87,7 @@ def trouble_in(counts: Counts, schedule: Schedule, dt: float, remedy: str) -> st
             f"is no attractor, such as a plateau, a slow runaway or a place where the noise vanishes. {remedy}"
         )
     return None
+
+
+def blew_up(trouble: str | None) -> bool:
+    return trouble is not None and trouble.startswith(_BLOWN_UP)

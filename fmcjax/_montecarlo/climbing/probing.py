@@ -29,6 +29,7 @@ class Level(NamedTuple):
         np.ndarray
     )  # The jump of ln ρ along each axis, then the rate of its gain in most cells and on most of the level.
     runaway: bool  # Walkers there leave for good, faster than any step can follow or needs to.
+    peak: float  # The fastest rate of any walker that does not.
     x: np.ndarray
     t: np.ndarray
 
@@ -76,7 +77,9 @@ def measure_level(sampler: Sampler, climb: Climb, low: float, walled: bool) -> L
     slopes = np.array([jumps, steep])[:, : len(fine.axes)] / fine.widths
     gain_rates = well.D * np.max(binned_diffusion(well.system, fine, x, local, well.D * dt) * slopes**2, axis=1)
     rate, kept = float(np.quantile(np.where(gone, 0, rates), 0.9)), np.flatnonzero(~gone)[:KEPT]
-    return Level(rate, np.append(jumps, gain_rates), bool(gone.any()), x[kept], t[kept])
+    return Level(
+        rate, np.append(jumps, gain_rates), bool(gone.any()), float(rates[~gone].max(initial=0)), x[kept], t[kept]
+    )
 
 
 def gain_at_the_edges(plan: Plan, climb: Climb) -> float:

@@ -37,6 +37,10 @@ _run_on_cpu = jax.jit(
 class OnThreads:
     """Jitted calls from different threads run at once on one CPU device, so every core works with no set-up."""
 
+    def at_least(self, count: int) -> int:
+        """The next number of replicas that it can run."""
+        return count
+
     def place(self, replicas: Sequence[Replica]) -> Placed:
         return list(replicas)
 
@@ -63,6 +67,9 @@ class OnDevices:
 
     def __init__(self, devices: Sequence[jax.Device]) -> None:
         self._mesh = Mesh(np.array(devices), ("replicas",))
+
+    def at_least(self, count: int) -> int:
+        return -(-count // self._mesh.size) * self._mesh.size
 
     def place(self, replicas: Sequence[Replica]) -> Placed:
         return self._spread(jax.tree.map(lambda *parts: np.stack(parts), *replicas), _EACH)

@@ -4,12 +4,13 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
 from scipy.special import logsumexp
 
+from fmcjax._montecarlo.climbing import step_check
 from fmcjax._montecarlo.climbing.climb import PATIENCE, Climb, Stage, judged, trouble_in
 from fmcjax._montecarlo.climbing.next_level import (
     GAP,
@@ -27,6 +28,7 @@ from fmcjax._montecarlo.planning.destinations import make_cores
 from fmcjax._montecarlo.planning.plan import Plan
 from fmcjax._montecarlo.planning.schemes import SCHEMES
 from fmcjax._montecarlo.planning.settings import Settings
+from fmcjax._montecarlo.planning.substeps import make_substeps
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.reinjection.choice import choose_rule
 from fmcjax._montecarlo.reinjection.rule import Rule
@@ -48,6 +50,9 @@ FIRST_PATIENCE = 50.0  # After which to look for an attractor that the coordinat
 _LAP_BLOCKS = 16  # With at least so many, rounding to a block moves a length by at most 3%.
 _MOST_FOUND = 4096
 _TRIALS = (0.25, 1.0, 4.0)  # The efforts of the looks ahead, against that of the stage.
+_CHECKING = 4  # Marks the random stream of the check of the step.
+_GUESSED_PACE = 4.0  # Substeps in a step, until that is measured.
+_PATIENCE_FOR_SUBSTEPS = 16.0  # An excursion that ends at a small set can take thousands of them.
 
 OnStage = Callable[[], object]  # Called after each stage, to show progress.
 
@@ -81,15 +86,15 @@ class Sampler:
     def process(self) -> Process:
         well, plan, normals = self.well, self.plan, self.well.normals(self.plan.fine)
         confinement = confine(well.system, plan.fine, edge_planes(plan.fine, normals), well.roots)
-        parts = (normals, confinement, plan.size, self.settings.scored)
-        return make_process(
-            SCHEMES[plan.scheme](well, plan.fine, plan.terrain).builder(plan.dt),
-            well.system,
-            plan.fine,
-            well.D,
-            plan.dt,
-            *parts,
-        )
+        stepping = SCHEMES[plan.scheme](well, plan.fine, plan.terrain)
+        substeps = make_substeps(stepping, plan.fineness, self.settings)
+        parts = (normals, confinement, plan.size, self.settings.scored, substeps)
+        return make_process(stepping.builder(plan.dt), well.system, plan.fine, well.D, plan.dt, *parts)
+
+    def for_the_check(self) -> Self:
+        """A share of the replicas, at half the step and with random numbers of their own."""
+        running = self.layout.at_least(max(round(self.settings.replicas * step_check.SHARE), 1))
+        return dataclasses.replace(self, plan=self.plan.halved(), running=running, stream=(*self.stream, _CHECKING))
 
     @property
     def absorbing(self) -> np.ndarray:
@@ -111,7 +116,9 @@ class Sampler:
         ladder, replica = steps.start(self.process, attractor.x, attractor.t, *sizes, self.settings.traced)
         climb = Climb(number, effort, ladder, self.layout.place([self.rule.refill.prepared(replica)] * self.running))
         if after is not None:
-            return dataclasses.replace(climb, found=after.found, patience=after.patience, doubts=after.doubts)
+            return dataclasses.replace(
+                climb, found=after.found, patience=after.patience, pace=after.pace, doubts=after.doubts
+            )
         return climb if self.plan.grid.coordinates is None else dataclasses.replace(climb, patience=FIRST_PATIENCE)
 
     def stage(self, climb: Climb) -> Climb:
@@ -262,10 +269,13 @@ class Sampler:
             replicas=placed,
             passes=climb.passes + 1,
             steps=climb.steps + int(blocks) * BLOCK * self.plan.walkers,
-            drained=int(np.median(counts.blocks) - schedule.warm - schedule.inject) * BLOCK,
+            drained=int((np.median(counts.blocks) - schedule.warm - schedule.inject) * BLOCK / self._pace(climb)),
             trouble=trouble,
             stuck=trouble is not None,
         )
+        if schedule.plain and self.plan.fineness:
+            turns = int(schedule.inject) * BLOCK * self.plan.walkers
+            climb = dataclasses.replace(climb, pace=turns / max(float(np.mean(counts.trials)), 1))
         return climb, counts, piece
 
     @property
@@ -282,7 +292,7 @@ class Sampler:
         return self.process._replace(arrivals=(*cores, *self.arrivals))
 
     def _schedule(self, climb: Climb, effort: float, refill: Refill) -> Schedule:
-        walkers, relaxation = self.plan.walkers, self.plan.relaxation_time / self.plan.dt
+        walkers, relaxation = self.plan.walkers, self.plan.relaxation_time / self.plan.dt * self._pace(climb)
         inject, copies = effort / (self.running * walkers), not self.settings.traced
         if not climb.stages:  # Copies carry on from the trial, which has warmed them up.
             warm = 0 if copies and climb.passes else WARM_UP * relaxation
@@ -290,7 +300,15 @@ class Sampler:
             return make_schedule(walkers, True, copies, warm, inject, 0, memory)
         if not refill.excursions:  # With none to follow to their end, it waits out the slow approach to a barrier.
             return make_schedule(walkers, True, False, 4 * WARM_UP * relaxation, inject, 0)
-        return make_schedule(walkers, False, False, 0, inject, climb.patience * relaxation + 64 * BLOCK)
+        return make_schedule(walkers, False, False, 0, inject, self._longest_wait(climb.patience * relaxation))
+
+    def _pace(self, climb: Climb) -> float:
+        """The turns of the kernel for each whole step."""
+        return (climb.pace or _GUESSED_PACE) if self.plan.fineness else 1.0
+
+    def _longest_wait(self, steps: float) -> float:
+        """In turns of the kernel, for the last excursions."""
+        return (steps + 64 * BLOCK) * (_PATIENCE_FOR_SUBSTEPS if self.plan.fineness else 1)
 
     def _in_whole_laps(self, steps: float) -> float:
         """A cycle never forgets when a score began. That cancels if the scores' ages are spread over whole laps."""

@@ -142,5 +142,5 @@ def _explore(sampler: Sampler, number: int, walled: bool, on_stage: OnStage) -> 
     x, t = (np.concatenate(part) for part in zip(*(level[-2:] for level in levels), strict=True))
     jumps, gain_rate = steepest[:-2] * plan.refinement, max(steepest[-1], 1e-300)
     found = (return_time, fastest, gain_at_the_edges(plan, climb), (x, t) if len(x) >= KEPT else None)
-    seen = Terrain(depth, curvature, jumps, gain_rate, *found)
+    seen = Terrain(depth, curvature, jumps, gain_rate, *found, peak=max(level.peak for level in levels))
     return _Explored(climb, seen, too_steep, sampler.plan.cliff, list(tops.values()))

@@ -8,9 +8,12 @@ import jax
 from jax.typing import DTypeLike
 
 from fmcjax._montecarlo.climbing.choose_grid import choose_grid
+from fmcjax._montecarlo.climbing.climb import blew_up
+from fmcjax._montecarlo.climbing.step_check import should_refine
 from fmcjax._montecarlo.climbing.survey import survey
 from fmcjax._montecarlo.driver.checkpoint import Checkpoint
 from fmcjax._montecarlo.driver.estimate import rms_error
+from fmcjax._montecarlo.driver.halving import HalfStepRounds
 from fmcjax._montecarlo.driver.merging import merged_wells
 from fmcjax._montecarlo.driver.result import Outcome, landscape, with_rates_of
 from fmcjax._montecarlo.driver.rounds import Basin, Rounds
@@ -19,6 +22,7 @@ from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._noiseless.basins import other_attractors
 from fmcjax._noiseless.degenerate import at_noise
+from fmcjax._problem.model import Map
 from fmcjax._support.progress import Bar
 
 _BETWEEN_ERRORS = 50  # The bar's error is worked out again after this many times as long as that took.
@@ -35,16 +39,39 @@ class Campaign:
 
     def run(self, wells: list[Well]) -> tuple[Rounds, Outcome]:
         """The rounds in each well's own basin, and what came of the whole run."""
-        rounds = self._climbed(wells)
+        rounds = self._refined(wells)
         if len(wells) == 1 or not rounds.finished or any(climb.trouble for climb in rounds.climbs):
             return rounds, landscape(rounds, self.dtype)
         times = [basin.plan.relaxation_time for basin in rounds.basins]
         fewer = merged_wells(wells, rounds.combined().log_rates[-1], times)
         if len(fewer) == len(wells):
             return rounds, landscape(rounds, self.dtype)
-        return rounds, with_rates_of(rounds, landscape(self._climbed(fewer, rounds), self.dtype))
+        return rounds, with_rates_of(rounds, landscape(self._refined(fewer, rounds), self.dtype))
 
-    def _climbed(self, wells: list[Well], separate: Rounds | None = None) -> Rounds:
+    def _refined(self, wells: list[Well], separate: Rounds | None = None, spent: int = 0) -> Rounds:
+        """Again with shorter steps, for as long as walkers blow up or the check of the step fails."""
+        rounds = self._climbed(wells, separate)
+        rounds.other_steps += spent
+        spent = rounds.steps + rounds.other_steps
+        blown = any(blew_up(climb.trouble) for climb in rounds.climbs)
+        if spent >= rounds.budget or not should_refine(self.settings, rounds.system, rounds.check, blown):
+            return rounds
+        return dataclasses.replace(self, settings=self.settings.refined())._refined(wells, separate, spent)
+
+    def _check(self, rounds: Rounds) -> None:
+        if isinstance(rounds.system, Map) or not rounds.finished or any(climb.trouble for climb in rounds.climbs):
+            return
+        if self.store is not None and self.store.restore_check(rounds):
+            return
+        halved = HalfStepRounds(rounds, self.bar.update)
+        self.bar.reset(total=halved.climbs_in_a_share * sum(len(climb.stages) for climb in rounds.climbs))
+        self.bar.set_description("checking the step")
+        rounds.check = halved.check()
+        rounds.other_steps = halved.steps
+        if self.store is not None:
+            self.store.save_check(rounds)
+
+    def _climbed(self, wells: list[Well], separate: Rounds | None) -> Rounds:
         store, bar, due = self.store, self.bar, 0.0
         rounds = store and store.resumed(wells, self.settings, self.hardware)
         rounds = rounds or Rounds(wells, self.settings, self.hardware, self._surveyed(wells, separate))
@@ -65,6 +92,9 @@ class Campaign:
 
         try:
             rounds.run(on_round, on_stage)
+            if store is not None:
+                store.save(rounds)
+            self._check(rounds)
         except KeyboardInterrupt as interrupt:
             # Saving gathers from every host, and the others may not have been interrupted.
             if store is not None and jax.process_count() == 1:
@@ -72,8 +102,6 @@ class Campaign:
             with contextlib.suppress(ValueError, IndexError):  # No stage may have finished yet.
                 vars(interrupt)["landscape"] = landscape(separate or rounds, self.dtype).result
             raise
-        if store is not None:
-            store.save(rounds)
         return rounds
 
     def _surveyed(self, wells: list[Well], separate: Rounds | None) -> list[Basin]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from fmcjax._montecarlo.climbing.climb import Climb, Stage
 from fmcjax._montecarlo.climbing.sampler import Sampler
+from fmcjax._montecarlo.climbing.step_check import StepCheck
 from fmcjax._montecarlo.driver.rounds import Basin, Rounds
 from fmcjax._montecarlo.planning.cells import refined
 from fmcjax._montecarlo.planning.devices import Hardware
@@ -69,7 +70,7 @@ class Checkpoint:
 
     def resumed(self, wells: list[Well], settings: Settings, hardware: Hardware) -> Rounds | None:
         """The stored rounds in these wells, if there are any."""
-        stored = self._stored.get(_part(wells))
+        stored = self._stored.get(_part(wells[0], settings))
         if stored is None:
             return None
         rounds = Rounds(
@@ -82,7 +83,7 @@ class Checkpoint:
 
     def save(self, rounds: Rounds, if_due: bool = False) -> None:
         """When it is due depends on steps and not on the clock, so that several hosts agree."""
-        part = _part([sampler.well for sampler in rounds.samplers])
+        part = _part(rounds.samplers[0].well, rounds.settings)
         unsaved = (rounds.steps - self._written * (part in self._stored)) * rounds.work
         if unsaved <= if_due * min(_STEPS_BETWEEN_WRITES, rounds.steps / 4) or not rounds.climbs:
             return
@@ -91,13 +92,34 @@ class Checkpoint:
             leaves = jax.tree.leaves(rounds.samplers[0].layout.fetch(climb.replicas))
             basins.append(to_store(dataclasses.replace(basin, climb=dataclasses.replace(climb, replicas=leaves))))
         self._stored |= {"float64": working_dtype() == np.float64, part: basins}
-        if jax.process_index() == 0:
-            write_archive(self._path, "checkpoint", self._stored)
+        self._write()
         self._written = rounds.steps
 
+    def save_check(self, rounds: Rounds) -> None:
+        check = {"of_steps": rounds.steps, "steps": rounds.other_steps, "result": list(rounds.check)}
+        self._stored[_check_part(rounds)] = check
+        self._write()
 
-def _part(wells: list[Well]) -> str:
-    return "basins" + "".join(f" through {attractor}" for attractor in wells[0].merged)
+    def restore_check(self, rounds: Rounds) -> bool:
+        """Give the rounds their stored check of the step, and say whether there is one for just these."""
+        stored = self._stored.get(_check_part(rounds))
+        if stored is None or stored["of_steps"] != rounds.steps:
+            return False
+        rounds.check, rounds.other_steps = StepCheck(*stored["result"]), stored["steps"]
+        return True
+
+    def _write(self) -> None:
+        if jax.process_index() == 0:
+            write_archive(self._path, "checkpoint", self._stored)
+
+
+def _part(well: Well, settings: Settings) -> str:
+    name = "basins" + "".join(f" through {attractor}" for attractor in well.merged)
+    return f"{name} after {settings.halvings} halvings" if settings.halvings else name
+
+
+def _check_part(rounds: Rounds) -> str:
+    return f"check of {_part(rounds.samplers[0].well, rounds.settings)}"
 
 
 def to_store(value: object) -> object:

@@ -69,7 +69,7 @@ def landscape(rounds: Rounds, dtype: DTypeLike) -> Outcome:
         escape=escape,
         log_rate=log_rate + unseen,
         log_rate_stderr=log_rate_stderr + unseen,
-        steps=rounds.steps,
+        steps=rounds.steps + rounds.other_steps,
         **jax.device_put(cast(arrays, dtype)),
     )
     return Outcome(result, (*doubts, *cautions), slopes)
@@ -89,7 +89,7 @@ def with_rates_of(separate: Rounds, as_one: Outcome) -> Outcome:
         merged,
         converged=merged.converged and own.converged,
         messages=tuple(dict.fromkeys(added + merged.messages)),
-        steps=separate.steps + (merged.steps or 0),
+        steps=separate.steps + separate.other_steps + (merged.steps or 0),
         **{name: getattr(own, name) for name in names},
     )
     slopes = slopes | {name: slope for name, slope in own_slopes.items() if name in names}
@@ -161,11 +161,13 @@ def _settings(rounds: Rounds) -> dict[str, Any]:
         "dt": basin.plan.dt if continuous else None,
         "scheme": basin.plan.scheme,
         "dt_bias": dt_bias(rounds) if continuous else None,
+        "substeps": basin.plan.fineness > 0 and settings.dt is None,
+        **{name: value if continuous else None for name, value in rounds.check.settings.items()},
         "reinjection": settings.reinjection,
         "level_gap": rounds.samplers[0].contours.gap * settings.D,
         "walkers": basin.plan.walkers * settings.replicas,
         "replicas": settings.replicas,
-        "effort": round(basin.effort + rounds.climbs[0].effort),
+        "effort": round(rounds.effort),
         "refinement": basin.plan.refinement,
         "precision": working_dtype().name,
     }

@@ -10,6 +10,7 @@ from fmcjax._montecarlo.climbing.climb import Climb
 from fmcjax._montecarlo.climbing.next_level import borders
 from fmcjax._montecarlo.climbing.replicas import choose_layout
 from fmcjax._montecarlo.climbing.sampler import Sampler
+from fmcjax._montecarlo.climbing.step_check import StepCheck
 from fmcjax._montecarlo.driver.estimate import Combined, combine, estimate, rms_error
 from fmcjax._montecarlo.planning.devices import Hardware
 from fmcjax._montecarlo.planning.plan import Plan
@@ -60,10 +61,17 @@ class Rounds:
         default = _BUDGET if settings.tolerance is None else _BUDGET_FOR_A_TOLERANCE
         self.work = max(basin.plan.work for basin in basins)  # Of a step.
         self.budget = settings.max_steps or default / self.work
+        self.check = StepCheck()
+        self.other_steps = 0  # Of the check, and of any earlier tries with a longer step.
 
     @property
     def steps(self) -> int:
         return sum(basin.steps + (basin.climb.steps if basin.climb else 0) for basin in self.basins)
+
+    @property
+    def effort(self) -> float:
+        """That of all rounds so far, added up."""
+        return self.basins[0].effort + self.climbs[0].effort
 
     @property
     def climbs(self) -> list[Climb]:
@@ -79,7 +87,7 @@ class Rounds:
         """`on_round` gets the number of stages that are expected until the run ends, or its error is first known."""
         wanted = None if self.climbs else self._first_effort()
         while True:
-            count = 1 if wanted is None else math.ceil(wanted / self._most_effort())
+            count = 1 if wanted is None else math.ceil(wanted / self.most_effort())
             if wanted is not None:
                 pairs = zip(self.samplers, self.basins, strict=True)
                 self.basins = [self._begun(*pair, wanted / count) for pair in pairs]
@@ -142,7 +150,7 @@ class Rounds:
         settings, last = self.settings, self.climbs[0].effort
         if any(climb.trouble for climb in self.climbs):
             return None
-        spent = self.basins[0].effort + last
+        spent = self.effort
         affordable = (self.budget - self.steps) / sum(climb.steps for climb in self.climbs) * last
         if settings.tolerance is not None:
             shortfall = (rms_error(self.combined()) / settings.tolerance) ** 2
@@ -163,6 +171,6 @@ class Rounds:
         traded = max(_CHEAP, math.sqrt(cost * _PRICE))
         return float(np.clip(traded, cost / _COARSE**2, cost / _FINE**2)) / self.work
 
-    def _most_effort(self) -> float:
+    def most_effort(self) -> float:
         walkers = max(self.basins[0].plan.walkers * self.settings.replicas / (WALKERS * REPLICAS), 1)
         return max(_MOST_WORK * walkers / self.work, _FIRST_WORK)

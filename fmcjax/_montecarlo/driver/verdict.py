@@ -72,6 +72,7 @@ def reasons_to_doubt(rounds: Rounds, combined: Combined, log_density: np.ndarray
             "The walkers did not connect all the attractors in start. Widen the grid to hold the ways between."
         )
     doubts += step_doubts(rounds.basins[0].plan.dt, dt_bias(rounds), depth)
+    doubts += rounds.check.doubts(rounds.basins[0].plan.dt, settings.dt is not None)
     for sampler, basin in zip(rounds.samplers, rounds.basins, strict=True):
         if working_dtype() != np.float64 and not float32_resolves_steps(
             sampler.well, basin.plan, basin.plan.terrain.depth

@@ -65,10 +65,12 @@ class Ascent:
     entries: dict[Destination, tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=dict)
     scouted: dict[Destination, float] = dataclasses.field(default_factory=dict)  # Each one's share of the scouts.
     rounds: list[Round] = dataclasses.field(default_factory=list)
+    checks: list[Round] = dataclasses.field(default_factory=list)  # At half the step. Only their last rows count.
+    blew_up: bool = False
 
     @property
     def steps(self) -> int:
-        return self.planning + sum(each.steps for each in self.rounds)
+        return self.planning + sum(each.steps for each in (*self.rounds, *self.checks))
 
     @property
     def weight(self) -> float:
@@ -105,20 +107,20 @@ class Ascent:
                 return
 
     def next_round(self, weight: float, on_stage: Callable[[], object]) -> Round:
-        climb = first = self.climber.begin(_FIRST_ROUND + len(self.rounds), weight * self.efforts[0])
-        for climb in self.stages(self.climber, first, weight):  # noqa: B007
+        return self._round(self.climber, len(self.rounds), weight, on_stage)
+
+    def next_check(self, weight: float, on_stage: Callable[[], object]) -> Round:
+        """A round at half the step, which takes the walker-steps of an ordinary one of this weight."""
+        return self._round(self.climber.for_the_check(), len(self.checks), weight, on_stage)
+
+    def _round(self, climber: Climber, number: int, weight: float, on_stage: Callable[[], object]) -> Round:
+        climb = first = climber.begin(_FIRST_ROUND + number, weight * self.efforts[0])
+        for climb in self.stages(climber, first, weight):  # noqa: B007
             on_stage()
-        return Round(weight, climb.steps, counted(self.climber, climb), climb.trouble)
+        return Round(weight, climb.steps, counted(climber, climb), climb.trouble)
 
     def fluxes(self) -> Fluxes:
-        found: Fluxes = {}
-        for destination in dict.fromkeys(key for each in self.rounds for key in each.fluxes):
-            parts = [(each.weight, each.fluxes[destination]) for each in self.rounds if destination in each.fluxes]
-            logs = np.array([flux.log + math.log(weight / self.weight) for weight, flux in parts])
-            with np.errstate(invalid="ignore"):
-                weights = np.nan_to_num(softmax(logs, axis=0))[..., None]
-            found[destination] = Flux(logsumexp(logs, axis=0), np.sum(weights * [f.slopes for _, f in parts], axis=0))
-        return found
+        return mean_fluxes(self.rounds)
 
     def pilot(self, rough: Climber, on_stage: Callable[[], object]) -> None:
         """Share the effort among the stages as the variances of a rough climb ask, and keep some of its arrivals."""
@@ -127,7 +129,7 @@ class Ascent:
             history.append(Crossings.of(rough, climb, history[-1] if history else None))
             on_stage()
         self.planning, self.trouble = self.planning + climb.steps, climb.trouble
-        self.climber = dataclasses.replace(self.climber, patience=climb.patience)
+        self.climber = dataclasses.replace(self.climber, patience=climb.patience, pace=climb.pace)
         if climb.trouble:
             return
         last, parts = history[-1], np.full(len(history), _GUESSED_VARIANCE)
@@ -141,6 +143,18 @@ class Ascent:
             rows = np.isin(last.bin[last.kept], rough.bins(destination))
             if rows.sum() >= 8:
                 self.entries[destination] = (last.x[rows], rough.steps.time(last.tick[rows]))
+
+
+def mean_fluxes(rounds: list[Round]) -> Fluxes:
+    found: Fluxes = {}
+    total = sum(each.weight for each in rounds)
+    for destination in dict.fromkeys(key for each in rounds for key in each.fluxes):
+        parts = [(each.weight, each.fluxes[destination]) for each in rounds if destination in each.fluxes]
+        logs = np.array([flux.log + math.log(weight / total) for weight, flux in parts])
+        with np.errstate(invalid="ignore"):
+            weights = np.nan_to_num(softmax(logs, axis=0))[..., None]
+        found[destination] = Flux(logsumexp(logs, axis=0), np.sum(weights * [f.slopes for _, f in parts], axis=0))
+    return found
 
 
 def counted(climber: Climber, climb: Climb) -> Fluxes:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Self
 
 import numpy as np
 from scipy import ndimage
@@ -19,7 +20,7 @@ from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.reinjection.choice import choose_rule
 from fmcjax._montecarlo.stage import bins as binning
 from fmcjax._montecarlo.stage import steps as stages
-from fmcjax._montecarlo.stage.kernel import BLOCK, Schedule
+from fmcjax._montecarlo.stage.kernel import Schedule
 from fmcjax._montecarlo.stage.process import Process
 from fmcjax._montecarlo.stage.refill import Refill
 from fmcjax._montecarlo.stage.steps import make_schedule
@@ -40,6 +41,7 @@ class Climber(Sampler):
     steps: Steps
     reach: np.ndarray  # Beyond which a walker has gone to infinity.
     patience: float = FIRST_PATIENCE
+    pace: float | None = None
     ranks: np.ndarray | None = None  # The level at which each bin goes inside, once a survey has fixed it.
 
     @classmethod
@@ -66,9 +68,12 @@ class Climber(Sampler):
 
     @functools.cached_property
     def process(self) -> Process:
-        scheme = self.steps.scheme(self.course, self.well.D, self.settings.scored)
+        scheme = self.steps.scheme(self.course, self.well.D, self.settings)
         bins, ends = binning.Bins.of(self.plan.fine, self.plan.size), self.course.ends(self.reach, self._first_end)
         return cast(Process(scheme, bins, self.mesh.box, ends), working_dtype())
+
+    def for_the_check(self) -> Self:
+        return dataclasses.replace(super().for_the_check(), steps=self.steps.halved())
 
     def bins(self, destination: Destination) -> range:
         """Those in which arrivals there can be counted."""
@@ -88,7 +93,7 @@ class Climber(Sampler):
             self.process, course.x, course.t, *sizes, self.settings.traced, course.home is None
         )
         replicas = self.layout.place([self.rule.refill.prepared(replica)] * self.running)
-        return Climb(number, effort, ladder, replicas, patience=self.patience)
+        return Climb(number, effort, ladder, replicas, patience=self.patience, pace=self.pace)
 
     def at_level(self, climb: Climb, level: float, effort: float) -> Climb:
         """One stage to a level that is already chosen. It is run again if walkers strayed to a new attractor."""
@@ -151,13 +156,13 @@ class Climber(Sampler):
         return self.process._replace(arrivals=(*cores, *self.process.arrivals))
 
     def _schedule(self, climb: Climb, effort: float, refill: Refill) -> Schedule:
-        walkers, relaxation = self.plan.walkers, self.plan.relaxation_time / self.plan.dt
+        walkers, relaxation = self.plan.walkers, self.plan.relaxation_time / self.plan.dt * self._pace(climb)
         inject = effort / (self.running * walkers)
         if self.course.steady and not climb.stages:
             inject, memory = map(self._in_whole_laps, (inject, MEMORY * relaxation))
             return make_schedule(walkers, True, False, WARM_UP * relaxation, inject, 0, memory)
-        longest = climb.patience * relaxation if self.steps.times is None else len(self.steps.times)
-        return make_schedule(walkers, False, False, 0, inject, longest + 64 * BLOCK)
+        longest = climb.patience * relaxation if self.steps.times is None else len(self.steps.tick_times)
+        return make_schedule(walkers, False, False, 0, inject, self._longest_wait(longest))
 
     @property
     def lead(self) -> float:

@@ -39,6 +39,10 @@ class Deadline(Quest):
     def ascents(self) -> list[Ascent]:
         return [*self._basin.ascents, *self._early]
 
+    @property
+    def checked(self) -> list[Ascent]:
+        return self._basin.ascents
+
     def estimate(self, logs: dict[Ascent, Logs]) -> Estimates:
         main, sets = self._basin.ascents[0], self._basin.course.sets
         assert sets is not None

@@ -4,12 +4,14 @@ import dataclasses
 import functools
 import math
 import zlib
+from collections.abc import Callable
 
 import numpy as np
 
+from fmcjax._montecarlo.climbing import step_check
 from fmcjax._montecarlo.climbing.next_level import GAP
 from fmcjax._montecarlo.climbing.replicas import choose_layout
-from fmcjax._montecarlo.passage.ascent import Ascent
+from fmcjax._montecarlo.passage.ascent import Ascent, Round
 from fmcjax._montecarlo.passage.course import INFINITY, Course
 from fmcjax._montecarlo.passage.findings import Findings, scout
 from fmcjax._montecarlo.passage.guidance import Advice, Guides
@@ -57,6 +59,11 @@ class Expedition:
 
     def at(self, D: float) -> "Expedition":
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, D=D), ascents=[])
+
+    def refined(self) -> "Expedition":
+        """For another try at the same D, with shorter steps and what is left of the budget."""
+        settings = self.settings.refined()
+        return dataclasses.replace(self, settings=settings, ascents=list(self.ascents), _outfitter=Outfitter())
 
     def stream(self, name: str) -> tuple[int, int]:
         return zlib.crc32(f"{self.settings.D!r}".encode()), zlib.crc32(name.encode())
@@ -123,12 +130,27 @@ class Expedition:
         weight = min(max(weight / count, ascent.least_weight), max(self.work_left, 1) / ascent.work_of_a_weight)
         self.bar.reset(total=count * max(len(ascent.levels), 1))
         self.bar.set_description(f"round {len(ascent.rounds) + 1}")
-        name = f"D = {self.settings.D!r}, {ascent.name}"
-        stored = self.ledger.round(name, len(ascent.rounds), ascent.climber)
-        ascent.rounds.append(stored or ascent.next_round(weight, self.bar.update))
+        self._add_round(ascent, ascent.rounds, "", lambda: ascent.next_round(weight, self.bar.update))
         ascent.trouble = ascent.rounds[-1].trouble
+
+    def check(self, ascent: Ascent, weight: float) -> None:
+        """Bring its rounds at half the step up to about this weight."""
+        self.bar.set_description("checking the step")
+        while (missing := weight - sum(each.weight for each in ascent.checks)) > weight / 4:
+            count = math.ceil(missing / (step_check.SHARE * ascent.most_weight) - 1e-6)
+            self.bar.reset(total=count * len(ascent.levels))
+            run = functools.partial(ascent.next_check, missing / count, self.bar.update)
+            self._add_round(ascent, ascent.checks, ", at half the step", run)
+
+    def _add_round(self, ascent: Ascent, rounds: list[Round], suffix: str, run: Callable[[], Round]) -> None:
+        """From the checkpoint, if that has it. Rounds with substeps are kept apart from those without."""
+        name = f"D = {self.settings.D!r}, {ascent.name}"
+        if self.settings.halvings or ascent.climber.plan.fineness:
+            name += f", with substeps and {self.settings.halvings} halvings"
+        stored = self.ledger.round(name + suffix, len(rounds), ascent.climber)
+        rounds.append(stored or run())
         if stored is None:
-            self.ledger.add(name, ascent.rounds[-1], ascent.climber)
+            self.ledger.add(name + suffix, rounds[-1], ascent.climber)
 
     def announce(self, work: str) -> None:
         self.bar.set_postfix_str("", refresh=False)
@@ -144,6 +166,7 @@ class Expedition:
             ascent.pilot(rough, self.bar.update)
         if INFINITY in ascent.entries and findings is not None and not findings.runaway:
             ascent.doubts = (f"Some walkers blew up, which none did in stronger noise. Lower dt={rough.plan.dt:.3g}.",)
+            ascent.blew_up = True
         self.ascents.append(ascent)
         return ascent
 

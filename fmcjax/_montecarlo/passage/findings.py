@@ -41,6 +41,12 @@ class Findings(NamedTuple):
         return self.scouts.well.D == self.cold[0].well.D
 
     @property
+    def arrivals(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The states in which scouts ended at a set or a root, and their times."""
+        trips = self.escapes.rows(np.flatnonzero(self.scouts.arrived(self.escapes)))
+        return (trips.x[:, -1], self.scouts.steps.time(trips.tick[:, -1])) if len(trips.x) else None
+
+    @property
     def depth(self) -> float:
         """A rough barrier over the course's own D."""
         return _depth(self.share) * self.scouts.well.D / self.cold[0].well.D

@@ -15,6 +15,7 @@ from fmcjax._montecarlo.passage.course import Destination
 from fmcjax._montecarlo.passage.expedition import Expedition
 from fmcjax._montecarlo.passage.guidance import Advice
 from fmcjax._montecarlo.passage.quest import DEEPEST_SHARE, Basin, Estimates, Logs, Quest
+from fmcjax._montecarlo.planning.poles import with_poles
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage.stitching import jackknife_error
 
@@ -103,7 +104,7 @@ class Network(Quest):
         entries = [each.entries[destination] for each in source.ascents if destination in each.entries]
         x, t = [*entries, (attractor.x, attractor.t)][0]
         course = dataclasses.replace(
-            course, well=Well(course.well.system, attractor, D), x=x, t=t, home=number, steady=True
+            course, well=with_poles(Well(course.well.system, attractor, D)), x=x, t=t, home=number, steady=True
         )
         name = f"from {attractor}"
         ascent = self.expedition.planned(course, name, Advice()) if len(self.basins) < _MOST_BASINS else None

@@ -10,9 +10,7 @@ from fmcjax._montecarlo.passage.climber import Climber
 from fmcjax._montecarlo.passage.course import Course, Destination
 from fmcjax._montecarlo.passage.findings import Findings
 from fmcjax._montecarlo.passage.mesh import Mesh, measure
-from fmcjax._montecarlo.passage.spikes import Lateness
 from fmcjax._montecarlo.passage.stepper import Stepper, terrain_along
-from fmcjax._montecarlo.passage.thickness import longest_step
 from fmcjax._montecarlo.planning.plan import Plan, choose_walkers
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.terrain import Terrain
@@ -41,11 +39,13 @@ class Outfitter:
         beyond = max((course.landmarks.at(n, well.D).fastest_rate for n in course.others), default=0.0)
         rates = {"curvature": max(terrain.curvature, beyond**2), "fastest": max(terrain.fastest, beyond / 2)}
         terrain = terrain._replace(exit_gain=terrain.gain_rate * (course.sets is not None), **rates)  # type: ignore[arg-type]
-        late = _lateness(course, findings, terrain)
-        limit = min(math.inf if findings is None else longest_step(findings), late.longest_step)
-        steps = stepper.steps(well, terrain, mesh.phases or 1, mesh.edges, compiled.scheme if compiled else None, limit)
-        (stepping, dt, bias), relaxation = steps.step, max(well.attractor.relaxation_time, terrain.return_time / 2)
-        walkers = choose_walkers(well.system.dim, relaxation / dt, stepping.work, compiled)
+        if compiled is not None and compiled.fineness:  # What was seen once is there still, however seldom it is met.
+            stepper = stepper.divided()
+        scheme, arrivals = compiled.scheme if compiled else None, findings.arrivals if findings else None
+        steps = stepper.steps(well, terrain, mesh.phases or 1, mesh.edges, scheme, arrivals)
+        stepping, dt, bias, fineness = steps.step
+        relaxation = max(well.attractor.relaxation_time, terrain.return_time / 2)
+        walkers = choose_walkers(well.system.dim, relaxation / dt, steps.step.work, compiled)
         check_affordable(well.attractor.relaxation_time, steps.step, walkers, stepper.settings)
         needed = course.bins(Destination("attractor", _ROOM), binning.used(grid)).start
         size = 4 ** math.ceil(math.log(max(needed, 2**12), 4))
@@ -66,9 +66,10 @@ class Outfitter:
             relaxation_time=relaxation,
             terrain=terrain,
             scheme=stepping.name,
-            bias=max(bias, late.bias(dt)),
-            work=max(stepping.work + mesh.guidance.work, 1.0),
+            bias=bias,
+            work=max(steps.step.work + mesh.guidance.work, 1.0),
             walkers=walkers,
+            fineness=fineness,
         )
         parts = (plan, stepper.settings, choose_layout(), stream)
         climber = Climber.on(course, mesh, steps, _reach(course, findings), *parts)
@@ -84,13 +85,6 @@ def first_terrain(mesh: Mesh, findings: Findings, depth: float) -> Terrain:
     rate = max(np.max(well.D * spreading / sigma**2), 1 / well.attractor.relaxation_time)
     x, t = findings.scouts.sample(findings.escapes, 128)
     return terrain_along(well, depth, x, t, depth * rate / 2, normals[0])
-
-
-def _lateness(course: Course, findings: Findings | None, terrain: Terrain) -> Lateness:
-    if findings is None or course.sets is None or course.until is None:
-        return Lateness()
-    t = findings.scouts.steps.time(findings.escapes.tick[:, -1])
-    return Lateness.of(course.well, course.sets, findings.escapes, t, max(terrain.gain_rate, terrain.depth / t.min()))
 
 
 def _reach(course: Course, findings: Findings | None) -> np.ndarray:

@@ -7,12 +7,16 @@ import math
 import numpy as np
 from scipy.special import logsumexp
 
+from fmcjax._montecarlo.climbing import step_check
+from fmcjax._montecarlo.climbing.climb import blew_up
+from fmcjax._montecarlo.climbing.step_check import StepCheck
 from fmcjax._montecarlo.driver.slopes import TILT
 from fmcjax._montecarlo.driver.verdict import step_doubts
-from fmcjax._montecarlo.passage.ascent import Ascent, Fluxes
+from fmcjax._montecarlo.passage.ascent import Ascent, Fluxes, mean_fluxes
 from fmcjax._montecarlo.passage.course import Course, Destination
 from fmcjax._montecarlo.passage.expedition import Expedition
 from fmcjax._montecarlo.passage.guidance import Advice
+from fmcjax._montecarlo.planning.time_step import allowed_bias
 from fmcjax._montecarlo.stage.stitching import jackknife_error
 
 Logs = dict[Destination, np.ndarray]  # The jackknife's rows of each flux.
@@ -64,6 +68,7 @@ class Quest(abc.ABC):
 
     def __init__(self, expedition: Expedition) -> None:
         self.expedition = expedition
+        self.check = StepCheck()
 
     @property
     @abc.abstractmethod
@@ -97,7 +102,51 @@ class Quest(abc.ABC):
             return self.estimate(self.logs())
 
     def error(self) -> float:
+        """The statistical error of the main estimate."""
         return self._error(self.logs())
+
+    @property
+    def counted_bias(self) -> float:
+        """The part of the step's estimated bias that the error bars include."""
+        return min(max(each.climber.plan.bias for each in self.ascents), self.expedition.tolerance / 2)
+
+    @property
+    def statistical_tolerance(self) -> float:
+        return math.sqrt(self.expedition.tolerance**2 - self.counted_bias**2)
+
+    @property
+    def blew_up(self) -> bool:
+        return any(each.blew_up or blew_up(each.trouble) for each in self.ascents)
+
+    @property
+    def checked(self) -> list[Ascent]:
+        """The ascents that the main estimate and the shares rest on."""
+        return self.ascents
+
+    def check_the_step(self) -> None:
+        """Run each of the `checked` ascents again at half the step, and compare."""
+        main, logs = self.ascents[0].climber, self.logs()
+        if not main.process.scheme.continuous or any(each.trouble for each in self.ascents):
+            return
+
+        def compared(logs: dict[Ascent, Logs]) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                estimates = self.estimate(logs)
+            return np.column_stack([self.main(estimates), *np.transpose(estimates.get("log_shares", []))])
+
+        def at_half_the_step(shares: int) -> tuple[np.ndarray, float]:
+            halved = dict(logs)
+            for each in self.checked:
+                self.expedition.check(each, shares * step_check.SHARE * each.weight)
+                # A destination that the shorter run never saw may only be rare.
+                seen = {key: flux.log for key, flux in mean_fluxes(each.checks).items() if key in logs[each]}
+                halved[each] = logs[each] | seen if seen else {key: rows - np.inf for key, rows in logs[each].items()}
+            # Walker-steps of half the length cover half the time.
+            ratio = max(2 * each.weight / sum(check.weight for check in each.checks) for each in self.checked)
+            return compared(halved)[-1], ratio
+
+        allowed = allowed_bias(self.expedition.settings, main.plan.terrain.depth)
+        self.check = step_check.check_step(compared(logs), at_half_the_step, allowed)
 
     def pursue(self) -> None:
         expedition = self.expedition
@@ -114,7 +163,7 @@ class Quest(abc.ABC):
         return {name: np.array([column[name][-1] for column in columns]) for name in self.estimates()}
 
     def doubts(self) -> tuple[str, ...]:
-        expedition, error = self.expedition, self.error()
+        expedition, error = self.expedition, math.hypot(self.error(), self.counted_bias)
         found = [text for ascent in self.ascents for text in (ascent.trouble, *ascent.doubts) if text]
         if not found and not error <= expedition.tolerance:
             steps = sum(each.steps for each in expedition.ascents)
@@ -122,6 +171,7 @@ class Quest(abc.ABC):
                 f"The error is {error:.2g}, above tolerance={expedition.tolerance:g}, after {steps:.3g} steps. Raise "
                 "max_steps, or give a guide that follows the way out more closely."
             )
+        found += self.check.doubts(self.ascents[0].climber.plan.dt, expedition.settings.dt is not None)
         for plan in (ascent.climber.plan for ascent in self.ascents):
             found += step_doubts(plan.dt, plan.bias, plan.terrain.depth)
         return tuple(dict.fromkeys(found))
@@ -170,13 +220,13 @@ class Quest(abc.ABC):
     def _sharpen(self) -> bool:
         """One more round, where it gains most. It says whether one was needed and could be afforded."""
         expedition, logs, error = self.expedition, self.logs(), self.error()
-        if error <= expedition.tolerance:
+        if error <= self.statistical_tolerance:
             return False
         expedition.bar.set_postfix_str(f"error {error:.2g}", refresh=False)
         still = {a: {k: np.broadcast_to(rows[-1], rows.shape) for k, rows in own.items()} for a, own in logs.items()}
         weights, costs = np.array([(each.weight, each.work_of_a_weight) for each in self.ascents]).T
         own = np.minimum([self._error(still | {each: logs[each]}) for each in self.ascents], 1) ** 2 * weights
-        wanted = np.sqrt(own / costs) * np.sqrt(own * costs).sum() / (_AIM * expedition.tolerance) ** 2
+        wanted = np.sqrt(own / costs) * np.sqrt(own * costs).sum() / (_AIM * self.statistical_tolerance) ** 2
         best = int(np.argmax(own / weights**2 / costs))
         if error < 1 and np.sum(np.maximum(wanted - weights, 0) * costs) > _HOPELESS * expedition.work_left:
             return False

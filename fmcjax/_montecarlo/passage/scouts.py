@@ -12,10 +12,12 @@ import numpy as np
 from fmcjax._montecarlo.passage.course import INFINITY, Course, Destination
 from fmcjax._montecarlo.passage.stepper import Stepper, Steps, terrain_along
 from fmcjax._montecarlo.passage.trips import BLOWN_UP, FRAMES, WALKERS, Trips, travel
+from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage.arrival import Arrival
 from fmcjax._montecarlo.stage.scheme import Scheme
 from fmcjax._noiseless.settling import are_at, at_phase_zero
+from fmcjax._problem.evaluation import may_be_singular
 
 LASTING = 20.0  # A trip, in relaxation times.
 DEPTH = 4.5  # The barrier over D at which a few percent get out in a trip.
@@ -39,6 +41,7 @@ class Scouts:
     well: Well  # At their own D.
     steps: Steps
     keys: Iterator[np.ndarray]
+    settings: Settings
 
     @classmethod
     def of(
@@ -52,24 +55,29 @@ class Scouts:
         terrain = terrain_along(well, DEPTH, x, t, DEPTH / attractor.relaxation_time)
         edges = timing.edges(FRAMES, None, DEPTH) if timing else None
         compiled = seen[0].steps.step.stepping.name if seen else None
-        return cls(course, well, stepper.steps(well, terrain, 1, edges, compiled), keys)
+        return cls(course, well, stepper.steps(well, terrain, 1, edges, compiled), keys, stepper.settings)
 
     @classmethod
     def sent(
         cls, stepper: Stepper, D: float, keys: Iterator[np.ndarray], seen: "tuple[Scouts, Trips] | None", batches: int
     ) -> "tuple[Scouts, Trips]":
-        """Again, with shorter steps, for as long as they come to where the drift is much faster."""
+        """Again, with shorter steps or with substeps, while they come to where the drift is much faster, or blow up."""
+        if seen and seen[0].steps.step.fineness:  # That program is compiled already.
+            stepper = stepper.divided()
         scouts = cls.of(stepper, D, keys, seen)
         for _ in range(4):
             sent = scouts, scouts.set_out(batches)
+            if np.any(sent[1].ended[:, -1] == BLOWN_UP) and may_be_singular(stepper.course.well.system):
+                stepper = stepper.divided()
             scouts = cls.of(stepper, D, keys, sent)
-            if scouts.steps.step.dt > sent[0].steps.step.dt / 3:
+            old, new = sent[0].steps.step, scouts.steps.step
+            if new.dt > old.dt / 3 and new.fineness <= old.fineness:
                 break
         return sent
 
     @functools.cached_property
     def scheme(self) -> Scheme:
-        return self.steps.scheme(self.course, self.well.D)
+        return self.steps.scheme(self.course, self.well.D, self.settings)
 
     def stride(self, relaxations: float) -> int:
         """The steps in a frame, of a trip that lasts about so long, or to any deadline."""

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from fmcjax._montecarlo.climbing import step_check
 from fmcjax._montecarlo.driver.checkpoint import identity_of
 from fmcjax._montecarlo.driver.differentiable import Request, ScoredSolver
 from fmcjax._montecarlo.driver.result import unknown_memory
@@ -70,6 +71,8 @@ class Outcome(NamedTuple):
             "dt": climber.plan.dt if continuous else None,
             "scheme": climber.plan.scheme,
             "dt_bias": max(each.climber.plan.bias for each in ascents) if continuous else None,
+            "substeps": any(each.climber.plan.fineness for each in ascents) and expedition.settings.dt is None,
+            **{name: value if continuous else None for name, value in self.quest.check.settings.items()},
             "guide": climber.mesh.guidance.name,
             "cells": climber.plan.fine.shape,
             "stages": len(ascents[0].levels),
@@ -150,7 +153,7 @@ class GuidedSolver(ScoredSolver[Result]):
             expedition, outcomes = Expedition(settings, hardware, bar, ledger), []
             for course in courses:
                 expedition = expedition.at(course.well.D)
-                outcomes.append(_outcome(self._quest(expedition, course, advice), count, dtype))
+                outcomes.append(_outcome(self._pursued(expedition, course, advice), count, dtype))
         quests = [outcome.quest for outcome in outcomes]
         notes = hardware.notes + precision_notes(in_float64)
         result = self._result(
@@ -173,10 +176,22 @@ class GuidedSolver(ScoredSolver[Result]):
     def differentiable(self, output: str) -> bool:
         return output in self.estimates
 
+    def _pursued(self, expedition: Expedition, course: Course, advice: Advice) -> Quest:
+        """Again with shorter steps, for as long as walkers blow up or the check of the step fails."""
+        while True:
+            quest = self._quest(expedition, course, advice)
+            quest.pursue()
+            quest.check_the_step()
+            worth_it = step_check.should_refine(expedition.settings, course.well.system, quest.check, quest.blew_up)
+            if not worth_it or expedition.work_left <= 0:
+                return quest
+            expedition = expedition.refined()
+
     def _with_errors(self, request: Request, quests: list[Quest], dtype: np.dtype) -> dict[str, Any]:
-        fields = {}
+        fields, biases = {}, np.array([quest.counted_bias for quest in quests])
         for name, rows in self._fields(request, quests, lambda quest: quest.estimates()).items():
             value, error = with_error(rows)
+            error = np.hypot(error, biases.reshape(-1, *[1] * (error.ndim - 1)) if len(quests) > 1 else biases[0])
             certain = np.all(rows == rows[-1], axis=0) & ((name == "log_mean_time") | (name == "log_rate"))
             certain &= not any(each.trouble or not each.rounds for quest in quests for each in quest.ascents)
             fields[name], fields[name + "_stderr"] = np.where(certain, rows[-1], value), np.where(certain, 0, error)
@@ -212,7 +227,6 @@ class GuidedSolver(ScoredSolver[Result]):
 
 
 def _outcome(quest: Quest, count: int | None, dtype: np.dtype) -> Outcome:
-    quest.pursue()
     doubts, cautions, notes = quest.remarks()
     doubts, paths = quest.doubts() + doubts, None
     if count and not any(each.trouble for each in quest.ascents):
@@ -226,8 +240,8 @@ def _outcome(quest: Quest, count: int | None, dtype: np.dtype) -> Outcome:
             f"The gradient's standard error is {error:.0%} of its length. It may be zero; if not, lower tolerance.",
         )
     plan = max((each.climber.plan for each in quest.ascents), key=lambda plan: plan.bias)
-    if plan.bias > 2 * quest.error() > 0:
-        notes += (f"dt={plan.dt:.3g} may bias the log by about {plan.bias:.2g}, which the error bars leave out.",)
+    if plan.bias > 2 * quest.counted_bias:
+        notes += (f"dt={plan.dt:.3g} may bias the log by about {plan.bias:.2g}, more than the error bars count.",)
     return Outcome(quest, paths, doubts, cautions, notes)
 
 

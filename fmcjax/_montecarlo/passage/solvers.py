@@ -26,6 +26,7 @@ from fmcjax._montecarlo.passage.starts import (
 )
 from fmcjax._noiseless.attractor import find_attractor
 from fmcjax._problem.consistency import check_problem
+from fmcjax._problem.evaluation import linearise
 from fmcjax._problem.model import Map, System
 from fmcjax._problem.sets import Sets
 from fmcjax._results.rates import EscapeRate, FirstPassage
@@ -108,6 +109,9 @@ class PassageSolver(GuidedSolver[FirstPassage]):
             raise ValueError("start has several rows, but walkers leave one state. Give start a single row.")
         if until is not None:
             (whole_number if isinstance(model, Map) else positive_number)("until", until)
+        drift = linearise(model, start_of(model)[None]).drift[0]
+        if np.isnan(drift).any():
+            raise ValueError(f"{model._name} is NaN at start={start_of(model).tolist()} and t = 0, and beside it too.")
         values = sets.values(start_of(model)[None], 0.0)[0]
         if not np.all(values < 0):
             raise ValueError(

@@ -15,6 +15,7 @@ from fmcjax._montecarlo.passage.network import Network
 from fmcjax._montecarlo.passage.quest import Basin, Quest
 from fmcjax._montecarlo.passage.scouts import LASTING, Scouts
 from fmcjax._montecarlo.passage.trips import FRAMES, Trips
+from fmcjax._montecarlo.planning.poles import with_poles
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage.exponential import doubled, exact_step
 from fmcjax._noiseless.attractor import SAMPLES, Attractor, find_attractor
@@ -36,14 +37,16 @@ def start_of(system: System) -> np.ndarray:
 
 def from_attractor(landmarks: Landmarks, number: int, D: float, sets: Sets | None) -> Course:
     attractor = landmarks.at(number, D)
-    return Course(Well(landmarks.system, attractor, D), landmarks, attractor.x, attractor.t, number, sets, steady=True)
+    return Course(
+        with_poles(Well(landmarks.system, attractor, D)), landmarks, attractor.x, attractor.t, number, sets, steady=True
+    )
 
 
 def from_start(landmarks: Landmarks, D: float, sets: Sets, duration: float, deadline: bool) -> Course:
     """For walkers that take about `duration`, or have that long. Time is then an axis, like the phase of a drive."""
     system = copy.copy(landmarks.system)
     system.period = duration if deadline else system.period
-    well, x = Well(system, _stand_in(system, duration, deadline), D), start_of(system)[None]
+    well, x = with_poles(Well(system, _stand_in(system, duration, deadline), D)), start_of(system)[None]
     return Course(well, landmarks, x, np.zeros(1), None, sets, duration if deadline else None, through_basins=deadline)
 
 

@@ -1,14 +1,15 @@
 """The scheme and the steps for a course."""
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import numpy as np
 
+from fmcjax._montecarlo.climbing.probing import RUNAWAY
 from fmcjax._montecarlo.passage.course import Course
-from fmcjax._montecarlo.passage.spikes import run_away
+from fmcjax._montecarlo.passage.flatness import curved_share, surfaces
 from fmcjax._montecarlo.planning.settings import Settings
+from fmcjax._montecarlo.planning.substeps import make_substeps
 from fmcjax._montecarlo.planning.terrain import Terrain
 from fmcjax._montecarlo.planning.time_step import Step, choose_step
 from fmcjax._montecarlo.planning.well import Well
@@ -16,26 +17,47 @@ from fmcjax._montecarlo.stage.clock import MOST_MOMENTS, Clock
 from fmcjax._montecarlo.stage.process import make_scheme
 from fmcjax._montecarlo.stage.scheme import Scheme
 from fmcjax._problem.evaluation import linearise
+from fmcjax._problem.model import Map
 from fmcjax._support.precision import cast, working_dtype
 
 _NEVER_WRAPS = 2.0**23
 _MOMENTS_IN_A_CELL = 4
 _SCOUTS_LEEWAY = 5.0
 _FEW = 8  # States at which to find rates, where their Jacobians are large.
+# A set whose tangent planes misplace more than this share of the states beside it gets substeps.
+_CURVED = 0.03
 
 
 class Steps(NamedTuple):
     step: Step
     times: np.ndarray | None = None  # Under a deadline: of every tick, and of the edges of the cells.
     edges: np.ndarray | None = None
+    curvatures: tuple[float, ...] = ()  # The `curved_share` of each set.
+    is_halved: bool = False  # Whether each of the steps between `times` is taken as two.
 
-    def scheme(self, course: Course, D: float, scored: tuple[int, ...] = ()) -> Scheme:
-        stepping, dt, _ = self.step
-        scheme = make_scheme(stepping.builder(dt), course.well.system, D, dt, course.boundaries, scored)
+    def halved(self) -> "Steps":
+        return self._replace(
+            step=self.step._replace(dt=self.step.dt / 2, fineness=self.step.fineness / 2), is_halved=True
+        )
+
+    def scheme(self, course: Course, D: float, settings: Settings) -> Scheme:
+        stepping, dt, _, fineness = self.step
+        curved = [share > _CURVED or settings.halvings > 0 for share in self.curvatures]
+        substeps = make_substeps(stepping, fineness, settings, course.sets, curved)
+        system, boundaries = course.well.system, course.boundaries
+        scheme = make_scheme(stepping.builder(dt), system, D, dt, boundaries, settings.scored, substeps)
         if self.times is not None and self.edges is not None:
-            clock = Clock.of(self.times, self.edges, self.moments)
+            # The check of the step then compiles nothing.
+            clock = Clock.of(self.tick_times, self.edges, self.moments, room=2 * len(self.times))
             scheme = dataclasses.replace(scheme, clock=clock, ticks_per_period=_NEVER_WRAPS)
         return cast(scheme, working_dtype())
+
+    @property
+    def tick_times(self) -> np.ndarray:
+        assert self.times is not None
+        if not self.is_halved:
+            return self.times
+        return np.insert(self.times, np.arange(1, len(self.times)), (self.times[1:] + self.times[:-1]) / 2)
 
     @property
     def moments(self) -> np.ndarray:
@@ -50,7 +72,7 @@ class Steps(NamedTuple):
     def time(self, tick: np.ndarray) -> np.ndarray:
         if self.times is None:
             return tick * self.step.dt
-        return self.times[np.clip(tick, 0, len(self.times) - 1).astype(int)]
+        return self.tick_times.take(tick.astype(int), mode="clip")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,6 +84,9 @@ class Stepper:
         settings = dataclasses.replace(self.settings, dt=None, tolerance=None, scored=(), leeway=_SCOUTS_LEEWAY)
         return Stepper(self.course, settings)
 
+    def divided(self) -> "Stepper":
+        return Stepper(self.course, dataclasses.replace(self.settings, divided=True))
+
     def steps(
         self,
         well: Well,
@@ -69,16 +94,32 @@ class Stepper:
         phases: int,
         edges: np.ndarray | None,
         compiled: str | None,
-        longest: float = math.inf,
+        arrivals: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> Steps:
-        """A period is divided into `phases`, and the time to a deadline at `edges`."""
+        """A period is divided into `phases`, and the time to a deadline at `edges`.
 
+        The sets are looked at where they are nearest to any states of `arrivals`, or else to those of the terrain.
+        """
+        sets, until = self.course.sets, self.course.until
+        if sets is None or isinstance(well.system, Map):
+            return self._steps(well, terrain, phases, edges, compiled)
+        found = surfaces(well, sets, *(arrivals or terrain.states or (self.course.x, self.course.t)), until)
+        rates = [np.median(np.nan_to_num(surface.local.rates)) for surface in found]
+        terrain = terrain._replace(peak=max([terrain.peak, *rates]))
+        steps = self._steps(well, terrain, phases, edges, compiled)
+        curvatures = [0.0] * sets.count
+        for surface in found:
+            curvatures[surface.which] = curved_share(self.course.well, sets, surface, steps.step.dt, until)
+        if max(curvatures) > _CURVED and not steps.step.fineness and self.settings.dt is None:
+            steps = self.divided()._steps(well, terrain, phases, edges, compiled)
+        return steps._replace(curvatures=tuple(curvatures))
+
+    def _steps(
+        self, well: Well, terrain: Terrain, phases: int, edges: np.ndarray | None, compiled: str | None
+    ) -> Steps:
         def chosen(phases: int | None, uneven: bool) -> Step:
             settings = dataclasses.replace(self.settings, traced=False, uneven=uneven)
-            step = choose_step(well, None, phases, terrain, settings, compiled)
-            if step.dt <= longest or settings.dt is not None:
-                return step
-            return choose_step(well, None, phases, terrain, dataclasses.replace(settings, dt=longest), compiled)
+            return choose_step(well, None, phases, terrain, settings, compiled)
 
         if self.course.timing is None or edges is None:
             return Steps(chosen(well.system.period and phases, False))
@@ -95,17 +136,17 @@ def terrain_along(
 ) -> Terrain:
     """For a climb through the states `x`. Without `directions`, the step is to get the slowest motion right."""
     rows = np.linspace(0, len(x) - 1, min(len(x), 128 if well.system.dim <= 16 else _FEW)).astype(int)
-    local = linearise(well.system, x[rows], t[rows])
-    gone = run_away(well, local)
-    rates = np.maximum(np.nan_to_num(local.rates, posinf=0) * ~gone, well.attractor.fastest_rate)
-    if gone.any():
-        x, t = (each[rows[~gone]] for each in (x, t))
+    rates = np.nan_to_num(linearise(well.system, x[rows], t[rows]).rates, posinf=0).clip(well.attractor.fastest_rate)
+    peak = float(rates.max())
+    usual = (rates <= RUNAWAY * np.median(rates)) | isinstance(well.system, Map)
+    if not usual.all():  # The step is planned for the rest, and substeps serve these.
+        x, t, rates = x[rows[usual]], t[rows[usual]], rates[usual]
     fastest = float(np.quantile(rates, 0.9))
     if directions is None:
         values, vectors = np.linalg.eig(np.nan_to_num(well.samples[1].jacobian[0]).T)
         directions = vectors[:, np.argmax(values.real)].real[None]
     curvature, states = depth * np.mean(np.minimum(rates, 2 * fastest) ** 2), (x, t) if len(x) >= 4 else None
-    return Terrain(depth, curvature, np.zeros(1), gain_rate, 0.0, fastest, 0.0, states, directions)
+    return Terrain(depth, curvature, np.zeros(1), gain_rate, 0.0, fastest, 0.0, states, directions, peak)
 
 
 def _are_equal(times: np.ndarray) -> bool:

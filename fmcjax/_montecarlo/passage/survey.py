@@ -79,7 +79,7 @@ def survey(
             mesh = finer
             continue
         ranks = climber.fixed_ranks(climb, explored.entered) - penalties(climber, explored.history, weights)
-        fixed = dataclasses.replace(build(mesh, terrain), ranks=ranks, patience=climb.patience)
+        fixed = dataclasses.replace(build(mesh, terrain), ranks=ranks, patience=climb.patience, pace=climb.pace)
         return Surveyed(fixed, explored.levels, explored.efforts, explored.entered, steps)
     trouble = climb.trouble if climb.stuck else None
     spent = " Raise max_steps." if steps * climber.plan.work > budget else " A guide that leads there may help."

@@ -19,7 +19,16 @@ from fmcjax._support.precision import cast, working_dtype
 FRAMES, WALKERS = 64, 256
 BLOWN_UP = -1
 
-_Walking = tuple[State, Tick, Array]
+# A frame ends after this many turns for each of its steps, and so many more, even if some walker is not done.
+_MOST_SUBSTEPS, _SPARE_TURNS = 64, 4096
+
+
+class _Walking(NamedTuple):
+    x: State
+    tick: Tick
+    ended: Array
+    left: Array | None  # The share of a step that is still to go.
+    steps: Array  # Those still to go in this frame.
 
 
 class Trips(NamedTuple):
@@ -51,7 +60,7 @@ def travel(
 
 def pulled_back(scheme: Scheme, trips: Trips, stride: int, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The gradient of `Σ sources · x` in the state at each frame: its direction, and the log of its size."""
-    rows, free = np.arange(WALKERS) % len(trips.x), dataclasses.replace(scheme, boundaries=())
+    rows, free = np.arange(WALKERS) % len(trips.x), dataclasses.replace(scheme, boundaries=(), substeps=None)
     moving = trips.ended[:, :-1] == 0
     parts = (trips.x[:, :-1], trips.x[:, 1:], trips.tick[:, :-1], moving, sources[:, :-1])
     frames, last = (tuple(np.moveaxis(part[rows], 0, -1) for part in parts), sources[rows, -1].T)
@@ -65,28 +74,40 @@ def _travel(
     scheme: Scheme, ends: tuple[Arrival, ...], x: Array, tick: Tick, stride: Array, key: Array
 ) -> tuple[Array, Array, Array]:
     def move(old: _Walking, normals: State, slack: Array) -> _Walking:
-        (x, tick, ended) = old
-        new, later = jax.tree.map(computed_once, (scheme.step(x, tick, normals), scheme.next_tick(tick)))
-        index = jnp.zeros_like(ended)
+        substep = scheme.substep(old.x, old.tick, old.left)
+        x, later = jax.tree.map(computed_once, (substep.end(normals), scheme.next_tick(old.tick)))
+        arrival = Move(scheme, x, later, substep, slack)
+        ended = jnp.zeros_like(old.ended)
         for end in ends:
-            index = end.overrule(index, Move(scheme, new, later, x, slack))
-        finite = jnp.isfinite(total(new))
-        return choose(ended != 0, old, choose(finite, (new, later, index), (x, tick, jnp.full_like(ended, BLOWN_UP))))
+            ended = end.overrule(ended, arrival)
+        tick = choose(ended != 0, later, substep.clock_after(old.tick, later))
+        new = _Walking(x, tick, ended, substep.left, old.steps - jnp.logical_not(arrival.is_midway))
+        new = choose(jnp.isfinite(total(x)), new, old._replace(ended=jnp.full_like(ended, BLOWN_UP)))
+        return choose(is_moving(old), new, old)
 
-    def step(count: Array, walking: _Walking) -> _Walking:
+    def is_moving(walking: _Walking) -> Array:
+        return (walking.ended == 0) & (walking.steps > 0)
+
+    def turn(carried: tuple[Array, _Walking]) -> tuple[Array, _Walking]:
+        count, walking = carried
         walkers = jnp.arange(WALKERS, dtype=jnp.int32)
         pairs = scheme.draw_pairs(key, count[None], walkers)
         slack = -jnp.log(kicks.uniform(kicks.random_words(~key, count, walkers)[0])).astype(x.dtype)
         normals = jax.tree.map(computed_once, scheme.normals_at(pairs, 0))
-        return over_walkers(move)(walking, normals, slack)
+        return count + 1, over_walkers(move)(walking, normals, slack)
 
-    def frame(walking: _Walking, number: Array) -> tuple[_Walking, tuple[Array, Array, Array]]:
-        steps = jnp.where(jnp.all(walking[2] != 0), 0, stride)
-        states, ticks, ended = walking = lax.fori_loop(number * stride, number * stride + steps, step, walking)
-        return walking, (join(states), jnp.zeros_like(ended) if ticks is None else ticks, ended)
+    def frame(carried: tuple[Array, _Walking], _: None) -> tuple[tuple[Array, _Walking], tuple[Array, Array, Array]]:
+        count, walking = carried
+        last = count + _MOST_SUBSTEPS * stride + _SPARE_TURNS
+        start = (count, walking._replace(steps=walking.steps + stride))
+        count, walking = lax.while_loop(lambda now: (now[0] < last) & is_moving(now[1]).any(), turn, start)
+        ticks = jnp.zeros_like(walking.ended) if walking.tick is None else walking.tick
+        return (count, walking), (join(walking.x), ticks, walking.ended)
 
+    zeros = jnp.zeros(WALKERS, x.dtype)
+    first = _Walking(split(x), tick, zeros, None if scheme.substeps is None else zeros, zeros.astype(jnp.int32))
     with jax.default_matmul_precision("highest"):
-        return lax.scan(frame, (split(x), tick, jnp.zeros(WALKERS, x.dtype)), jnp.arange(FRAMES, dtype=jnp.int32))[1]
+        return lax.scan(frame, (jnp.int32(0), first), length=FRAMES)[1]
 
 
 @jax.jit

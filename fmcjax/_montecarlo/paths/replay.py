@@ -29,7 +29,7 @@ class Segments(NamedTuple):
     key: np.ndarray
     walker: np.ndarray
     born: np.ndarray
-    length: np.ndarray
+    length: np.ndarray  # In turns of the kernel.
 
 
 class _Record(NamedTuple):
@@ -38,7 +38,12 @@ class _Record(NamedTuple):
     steps: Array
 
 
-_Played = tuple[Array, Tick, _Record]
+class _Played(NamedTuple):
+    x: Array
+    tick: Tick
+    left: Array | None  # The share of a step that is still to go.
+    steps: Array  # Those begun.
+    record: _Record
 
 
 class _Axis(NamedTuple):
@@ -51,13 +56,13 @@ class _Axis(NamedTuple):
     stride: float  # Between two times: in steps, or under a deadline in time.
 
 
-def _back_from_arrival(sampler: Sampler, stages: list[Segments]) -> _Axis:
-    """Steps are counted back from time zero."""
+def _back_from_arrival(sampler: Sampler, stages: list[Segments], steps: np.ndarray) -> _Axis:
+    """The `steps` of each stage are counted back from time zero."""
     period, dt, ends = sampler.well.system.period, sampler.plan.dt, stages[-1].end_tick
     ticks = None if period is None else round(period / dt)
     arrival = np.zeros(len(ends), int) if ticks is None else np.floor(ends).astype(int) + 1 - ticks
-    starts = arrival - np.cumsum([stage.length for stage in stages[::-1]], axis=0)[::-1]
-    first = np.maximum(starts[0], starts[0] + stages[0].length - int(sampler.lead * sampler.plan.relaxation_time / dt))
+    starts = arrival - np.cumsum(steps[::-1], axis=0)[::-1]
+    first = np.maximum(starts[0], starts[0] + steps[0] - int(sampler.lead * sampler.plan.relaxation_time / dt))
     stride, shift = _stride(-first.min(), ticks), 0.0 if ticks is None else 1 - ends[0] % 1
     t = (stride * np.arange(-(-first.min() // stride), 1) - shift) * dt
     return _Axis(t, (arrival - shift) * dt, starts, first, stride)
@@ -71,19 +76,22 @@ def _up_to_the_deadline(clock: Clock, stages: list[Segments]) -> _Axis:
 
 def replay(sampler: Sampler, stages: list[Segments], weights: np.ndarray, replica: np.ndarray) -> PathEnsemble:
     system, scheme, dt, count = sampler.well.system, sampler.process.scheme, sampler.plan.dt, len(weights)
-    axis = _back_from_arrival(sampler, stages) if scheme.clock is None else _up_to_the_deadline(scheme.clock, stages)
-    times = len(axis.t)
-
     shape = (count, _TIMES)
     blank = (np.full((*shape, system.dim), np.nan), np.zeros((*shape, scheme.columns)), np.zeros(shape))
     record, wraps = _Record(*jax.device_put(cast(blank, working_dtype()))), sampler.wraps
+    if scheme.clock is None:
+        axis = _back_from_arrival(sampler, stages, np.array([_whole_steps(scheme, each, record) for each in stages]))
+    else:
+        axis = _up_to_the_deadline(scheme.clock, stages)
+    times = len(axis.t)
+
     tolerance = sampler.well.width
     x, broken = stages[0].x, np.zeros(count, bool)
     for stage, start in zip(stages, axis.starts, strict=True):
         # Angles are carried on from the last segment, where the pool has them wrapped.
         stage = stage._replace(x=x + separation(stage.x, x, wraps))
-        end, _, record = _play(scheme, cast(stage, working_dtype()), start, axis.first, axis.stride, record)
-        x = np.asarray(end, float)
+        played = _play(scheme, cast(stage, working_dtype()), start, axis.first, axis.stride, record)
+        x, record = np.asarray(played.x, float), played.record
         broken |= np.any(np.abs(separation(x, stage.end_x, wraps)) > tolerance + 1e-3 * tolerance.max(), axis=1)
 
     states, normals, steps = (np.array(part)[:, -times:] for part in record)
@@ -104,6 +112,14 @@ def replay(sampler: Sampler, stages: list[Segments], weights: np.ndarray, replic
     )
 
 
+def _whole_steps(scheme: Scheme, stage: Segments, blank: _Record) -> np.ndarray:
+    """How many steps the substeps of each path make is known only by playing it."""
+    if scheme.substeps is None:
+        return stage.length
+    zeros = np.zeros(len(stage.x), int)
+    return np.asarray(_play(scheme, cast(stage, working_dtype()), zeros, zeros, 1, blank).steps)
+
+
 def _stride(steps: int, ticks: int | None) -> int:
     """The steps between recorded times. With a drive it fits the period, so paths can be shifted by whole periods."""
     least = steps // (_TIMES - 1) + 1
@@ -116,28 +132,36 @@ def _stride(steps: int, ticks: int | None) -> int:
 def _play(scheme: Scheme, stage: Segments, start: Array, first: Array, stride: Array, record: _Record) -> _Played:
     paths, (keys, born, walkers) = jnp.arange(len(start)), map(jnp.asarray, (stage.key, stage.born, stage.walker))
 
-    def one_step(x: Array, tick: Tick, key: Array, count: Array, walker: Array) -> tuple[Array, Array]:
+    def one_turn(
+        x: Array, tick: Tick, left: Array | None, key: Array, count: Array, walker: Array
+    ) -> tuple[Array, Tick, Array | None, Array, Array]:
         pairs = scheme.draw_pairs(key, count[None] >> 1, walker[None])
         normals = join(scheme.normals_at(pairs, count)).reshape(scheme.columns)
-        return join(scheme.step(split(x), tick, split(normals))), normals
+        substep = scheme.substep(split(x), tick, left)
+        tick = substep.clock_after(tick, scheme.next_tick(tick))
+        return join(substep.end(split(normals))), tick, substep.left, normals, substep.scheme.dt / scheme.dt
 
-    def advance(done: Array, carry: _Played) -> _Played:
-        x, tick, record = carry
-        moved, normals = jax.vmap(one_step)(x, tick, keys, born + done + 1, walkers)
-        moving, now, later = done < stage.length, start + done + 1, scheme.next_tick(tick)
+    def advance(done: Array, played: _Played) -> _Played:
+        x, tick, left, steps, record = played
+        moved, later, still_left, normals, share = jax.vmap(one_turn)(x, tick, left, keys, born + done + 1, walkers)
+        moving = done < stage.length
+        steps += moving if left is None else moving & (left == 0)
+        now = start + steps
         if scheme.clock is None:
             back = (-now) // stride
         else:
-            back = jnp.floor((scheme.clock.times[-1] - scheme.time(later)) / stride + 1e-3).astype(jnp.int32)
+            to_go = scheme.clock.times[-1] - scheme.time(scheme.next_tick(tick))
+            back = jnp.floor(to_go / stride + 1e-3).astype(jnp.int32)
         slot = jnp.where(moving & (now > first), _TIMES - 1 - back, _TIMES)
-        share = jnp.broadcast_to(scheme.at(tick).dt / scheme.dt, slot.shape)
         record = _Record(
             record.x.at[paths, slot].set(moved, mode="drop"),
             record.normals.at[paths, slot].add(normals * jnp.sqrt(share)[:, None], mode="drop"),
             record.steps.at[paths, slot].add(share, mode="drop"),
         )
-        return jnp.where(moving[:, None], moved, x), later, record
+        return _Played(jnp.where(moving[:, None], moved, x), later, still_left, steps, record)
 
+    x = jnp.asarray(stage.x)
     tick = None if scheme.system.period is None else jnp.asarray(stage.tick)
+    left = None if scheme.substeps is None else jnp.zeros(len(x), x.dtype)
     with jax.default_matmul_precision("highest"):
-        return lax.fori_loop(0, stage.length.max(), advance, (stage.x, tick, record))
+        return lax.fori_loop(0, stage.length.max(), advance, _Played(x, tick, left, jnp.zeros_like(start), record))

@@ -47,6 +47,7 @@ class Plan:
     depth: float | None = None  # Where a chosen grid, in want of `phi_max` and of any escape, ends.
     cliff: float = math.inf  # The depth beyond which escaping walkers run away faster than the steps can follow.
     stages: int = 1  # As many as the survey took.
+    fineness: float = 0.0  # Of the substeps, as in `Step`.
 
     @functools.cached_property
     def fine(self) -> Grid:
@@ -65,6 +66,10 @@ class Plan:
     @functools.cached_property
     def absorbing(self) -> np.ndarray:
         return self.flat(self.sinks > 0, True)
+
+    def halved(self) -> "Plan":
+        """With steps and substeps half as long."""
+        return dataclasses.replace(self, dt=self.dt / 2, diffusion=self.diffusion / 2, fineness=self.fineness / 2)
 
     def arrival_bin(self, label: int) -> int:
         """Where to count an arrival that no cell shows, at the first phase."""
@@ -103,11 +108,11 @@ def make_plan(
     system, attractor, shown, grid = well.system, well.attractor, grid, guided(grid, guide)
     refinement = choose_refinement(system, grid, terrain)
     fine = refined(grid, refinement)
-    stepping, dt, bias = step = choose_step(
+    stepping, dt, bias, fineness = step = choose_step(
         well, grid, fine.phases, terrain, settings, compiled.scheme if compiled else None
     )
     relaxation_time = max(attractor.relaxation_time, well.mixing_time, terrain.return_time / 2)
-    walkers = settings.walkers or choose_walkers(system.dim, relaxation_time / dt, stepping.work, compiled)
+    walkers = settings.walkers or choose_walkers(system.dim, relaxation_time / dt, step.work, compiled)
     check_affordable(max(attractor.relaxation_time, well.mixing_time), step, walkers, settings)
     others = tuple(other for other in attractors if other is not attractor)
     labels = tuple(min(index, named) + 1 for index, other in enumerate(attractors) if other is not attractor)
@@ -126,8 +131,9 @@ def make_plan(
         terrain=terrain,
         scheme=stepping.name,
         bias=bias,
-        work=max(stepping.work, 1.0),
+        work=max(step.work, 1.0),
         walkers=walkers,
+        fineness=fineness,
     )
 
 
@@ -135,8 +141,12 @@ def fit_for(well: Well, plan: Plan, settings: Settings) -> Plan:
     """The same plan, with another scheme and step if its own does not suit these settings."""
     if SCHEMES[plan.scheme](well, plan.fine, plan.terrain).suits(settings):
         return plan
-    stepping, dt, bias = choose_step(well, guided(plan.grid, plan.guide), plan.fine.phases, plan.terrain, settings)
-    return dataclasses.replace(plan, scheme=stepping.name, dt=dt, bias=bias, diffusion=plan.diffusion * dt / plan.dt)
+    settings = dataclasses.replace(settings, divided=plan.fineness > 0)
+    stepping, dt, bias, fineness = choose_step(
+        well, guided(plan.grid, plan.guide), plan.fine.phases, plan.terrain, settings
+    )
+    diffusion = plan.diffusion * dt / plan.dt
+    return dataclasses.replace(plan, scheme=stepping.name, dt=dt, bias=bias, diffusion=diffusion, fineness=fineness)
 
 
 def choose_walkers(dim: int, steps_to_relax: float, work: float, compiled: Plan | None) -> int:

@@ -27,9 +27,15 @@ class Settings:
     traced: bool = False  # Whether walkers carry their ancestry.
     leeway: float = 1.0  # A factor on the bias that a step is allowed.
     uneven: bool = False  # Whether the steps must differ in length.
+    divided: bool = False  # Whether walkers must take substeps.
+    halvings: int = 0  # Of the default step, after runs that blew up or failed their check.
 
     def measured(self) -> "Settings":
         return dataclasses.replace(self, reinjection="measured", margin=0.0)
+
+    def refined(self) -> "Settings":
+        """For the next try. A step that the user gave stays, but is then taken beside any 0/0 of the drift."""
+        return dataclasses.replace(self, divided=True, halvings=self.halvings + 1)
 
     def keys(self, address: tuple[int, ...], count: int) -> np.ndarray:
         """One generator key for each replica. No two addresses share a stream."""

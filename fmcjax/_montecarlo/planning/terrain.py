@@ -29,6 +29,7 @@ class Terrain(NamedTuple):
     exit_gain: float = 0.0  # The `gain_rate` beside an edge through which walkers leave.
     states: tuple[np.ndarray, np.ndarray] | None = None  # Some from each level, and their times.
     directions: np.ndarray | None = None  # Rows: the variables that the step must get right, where no grid names them.
+    peak: float = 0.0  # The fastest local rate anywhere that walkers were seen, however seldom.
 
     @property
     def caution(self) -> float:

@@ -1,5 +1,6 @@
 """The cheapest scheme, and the longest time step whose bias is allowed."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -20,21 +21,61 @@ _LEAST_TICKS, _MOST_TICKS = 64, 2**21  # In a period. The clock must be exact in
 _DRIVE_REFINEMENT = 16  # A drive with jumps may shorten the step by up to this factor.
 _COMPILING, _LEAST_WORK = 0.3, 0.2  # What compiling another scheme costs, in runs whose steps have a work of 1.
 _MOST_TO_RELAX = 4e9  # The work of one relaxation time, unless max_steps allows more.
+# Walkers take substeps if some meet a rate that is this many times the one planned for, and so many over the step.
+_PEAK_OVER_USUAL, _PEAK_IN_A_STEP = 4.0, 0.6
+_WORK_OF_CHOOSING = 1.0  # That of choosing a substep, over that of taking it.
+_DEAREST = 30.0  # Substeps need an explicit scheme. Where that costs this many times more, the check must do alone.
 
 
 class Step(NamedTuple):
     stepping: Stepping
     dt: float
     bias: float  # In the deepest ln ρ.
+    fineness: float = 0.0  # Of the substeps: 1 for the usual ones, 1/2 for half as long, and 0 if there are none.
+
+    @property
+    def work(self) -> float:
+        """Of one turn of the kernel."""
+        return self.stepping.work * (1 + _WORK_OF_CHOOSING * (self.fineness > 0))
 
 
 def choose_step(
     well: Well, grid: Grid | None, phases: int | None, terrain: Terrain, settings: Settings, compiled: str | None = None
 ) -> Step:
     """The step divides each of the internal `phases`. `compiled` names a scheme that is already in use."""
+    whole = _whole_step(well, grid, phases, terrain, settings, compiled)
+    if not _needs_substeps(whole, settings):
+        return whole
+    if not whole.stepping.uneven:
+        if settings.dt is not None:
+            return whole._replace(fineness=1.0)
+        explicit = _whole_step(well, grid, phases, terrain, dataclasses.replace(settings, uneven=True), compiled)
+        if explicit.work / explicit.dt > _DEAREST * whole.work / whole.dt:
+            return whole
+        whole = explicit
+    return whole._replace(fineness=0.5**settings.halvings)
+
+
+def allowed_bias(settings: Settings, depth: float) -> float:
+    return min(BIAS * settings.leeway * allowance(depth), (settings.tolerance or math.inf) / 2)
+
+
+def _needs_substeps(step: Step, settings: Settings) -> bool:
+    well, terrain = step.stepping.well, step.stepping.terrain
+    if isinstance(well.system, Map) or settings.margin:  # The paper's own procedure has one step for all.
+        return False
+    if settings.dt is not None:
+        return settings.divided
+    usual = max(terrain.fastest, well.attractor.fastest_rate)
+    return settings.divided or well.has_poles or terrain.peak > max(_PEAK_OVER_USUAL * usual, _PEAK_IN_A_STEP / step.dt)
+
+
+def _whole_step(
+    well: Well, grid: Grid | None, phases: int | None, terrain: Terrain, settings: Settings, compiled: str | None
+) -> Step:
     if isinstance(well.system, Map):
         return Step(ByIterating(well, grid, terrain), 1.0, 0.0)
-    allowed = min(BIAS * settings.leeway * allowance(terrain.depth), (settings.tolerance or math.inf) / 2)
+    allowed = allowed_bias(settings, terrain.depth)
     kinds = (kind(well, grid, terrain) for kind in SCHEMES.values())
     suited = [each for each in kinds if each.suits(settings)][: 1 if settings.margin else None]
     if settings.dt is None:
@@ -44,7 +85,7 @@ def choose_step(
         best = min(steps, key=lambda step: step.stepping.work / step.dt / habit ** (step.stepping.name == compiled))
     else:
         best = _for_a_given_step(suited, settings.dt, allowed)
-    dt, bias = best.dt, 0.0
+    dt, bias = settings.dt or best.dt / 2**settings.halvings, 0.0
     if phases is not None:
         dt, bias = _through_the_drive(well, terrain, phases, dt, 1 if settings.dt else _DRIVE_REFINEMENT, allowed)
     own = best.bias if dt == best.dt else best.stepping.bias(dt)
@@ -53,7 +94,7 @@ def choose_step(
 
 def check_affordable(relaxation_time: float, step: Step, walkers: int, settings: Settings) -> None:
     steps = relaxation_time / step.dt * walkers * settings.replicas
-    if steps > max(_MOST_TO_RELAX / max(step.stepping.work, 1), settings.max_steps or 0):
+    if steps > max(_MOST_TO_RELAX / max(step.work, 1), settings.max_steps or 0):
         raise ValueError(
             f"The time scales are too far apart: relaxing takes a time of {relaxation_time:.3g}, which at "
             f"dt={step.dt:.3g} is {steps:.2g} walker-steps, and a run takes dozens of such times. Eliminate the fast "

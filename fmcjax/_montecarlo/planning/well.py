@@ -35,6 +35,7 @@ class Well:
     # Attractors that do not absorb, since walkers soon leave them, and the time that it takes to mix with them.
     merged: tuple[Attractor, ...] = ()
     mixing_time: float = 0.0
+    has_poles: bool = False  # Whether the drift diverges anywhere within reach.
 
     @property
     def width(self) -> np.ndarray:

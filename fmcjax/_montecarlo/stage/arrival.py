@@ -13,29 +13,42 @@ import numpy as np
 from jax import Array, lax
 
 from fmcjax._montecarlo.stage.bins import ARRIVED, Bins
-from fmcjax._montecarlo.stage.scheme import Scheme, noisy_columns, product
+from fmcjax._montecarlo.stage.scheme import Scheme, Substep, noisy_columns, product
 from fmcjax._montecarlo.stage.walkers import State, Tick, join, split, total
 from fmcjax._problem import equation
 from fmcjax._problem.grid import Grid, periods
 from fmcjax._problem.model import System
 from fmcjax._support.precision import call_user
-from fmcjax._support.types import AnyArray, Scalar, UserFunction
+from fmcjax._support.types import AnyArray, Flag, Scalar, UserFunction
 
 _AT_ONCE, _WAIT = 4, 32  # Cores looked at in a step, at least; and steps until a given one is, on average at most.
 
 
 class Move(NamedTuple):
-    """Where one walker is, and any step that brought it there."""
+    """Where one walker is, and any substep that brought it there."""
 
     scheme: Scheme
     x: State
-    tick: Tick
-    before: State | None = None
-    slack: Array | None = None  # A standard exponential number, which decides how far the path between them strayed.
+    tick: Tick  # At the end of the whole step.
+    substep: Substep | None = None
+    slack: Array | None = None  # A standard exponential number, which decides how far the substep's path strayed.
 
     @property
     def t(self) -> Array:
+        """At the end of the whole step."""
         return self.scheme.time(self.tick)
+
+    @property
+    def is_midway(self) -> Flag:
+        """Whether a part of the step is still to go."""
+        return False if self.substep is None or self.substep.left is None else self.substep.left > 0
+
+    @property
+    def now(self) -> Array:
+        """The time of `x`."""
+        if self.tick is None or self.substep is None or self.substep.left is None:
+            return self.t
+        return jnp.where(self.is_midway, self.substep.t + self.substep.scheme.dt, self.t)
 
 
 class Arrival(Protocol):
@@ -60,7 +73,7 @@ class Target:
     holds: UserFunction = dataclasses.field(metadata={"static": True})
 
     def overrule(self, index: Array, move: Move) -> Array:
-        return jnp.where(call_user(self.holds, join(move.x), move.t), ARRIVED, index)
+        return jnp.where(call_user(self.holds, join(move.x), move.now), ARRIVED, index)
 
 
 class Cores(NamedTuple):
@@ -124,8 +137,10 @@ class Edges(NamedTuple):
     def cells(self, bins: Bins, move: Move) -> tuple[list[Array], Array]:
         now = bins.position(move.x)
         earlier, reaches = [jnp.full_like(now[0], 0.5)] * len(now), [jnp.zeros_like(now[0])] * len(now)
-        if move.before is not None and move.slack is not None:
-            earlier, reaches = bins.position(move.before), self.reach(move.scheme, move.before, move.tick, move.slack)
+        if move.substep is not None and move.slack is not None:
+            before, share = move.substep.x, move.substep.share
+            slack = move.slack if share is None else move.slack * share
+            earlier, reaches = bins.position(before), self.reach(move.scheme, before, move.tick, slack)
         cells, closed = [], (*bins.periodic, *bins.hidden)
         for axis, (u, v, reach) in enumerate(zip(now, earlier, reaches, strict=True)):
             n = bins.cells[axis]

@@ -22,10 +22,13 @@ class Clock(NamedTuple):
     last: Scalar  # The tick of the deadline.
 
     @classmethod
-    def of(cls, times: np.ndarray, edges: np.ndarray, moments: np.ndarray) -> "Clock":
-        """The `edges` of the cells of time, and the `moments` at which arrivals are summed, are among the `times`."""
+    def of(cls, times: np.ndarray, edges: np.ndarray, moments: np.ndarray, room: int) -> "Clock":
+        """The `edges` of the cells of time, and the `moments` at which arrivals are summed, are among the `times`.
+
+        The tables have `room` for at least so many ticks.
+        """
         phases = np.minimum(np.interp(times, edges, np.arange(len(edges))), len(edges) - 1.001)
-        size = 2**12 * 8 ** int(np.ceil(np.log(max((len(times) + 1) / 2**12, 1)) / np.log(8)))
+        size = 2**12 * 8 ** int(np.ceil(np.log(max(room / 2**12, 1)) / np.log(8)))
         tables = (times, np.diff(times), phases, np.searchsorted(moments, times[1:]).astype(float))
         padded = (np.pad(table, (0, size - len(table)), "edge") for table in tables)
         return cls(*padded, float(len(times) - 1))  # type: ignore[call-arg]

@@ -21,7 +21,7 @@ class Expiry(NamedTuple):
     def overrule(self, index: Array, move: Move) -> Array:
         assert move.scheme.clock is not None
         assert move.tick is not None
-        return jnp.where(move.tick >= move.scheme.clock.last, self.bin, index)
+        return jnp.where((move.tick >= move.scheme.clock.last) & jnp.logical_not(move.is_midway), self.bin, index)
 
 
 class Far(NamedTuple):
@@ -64,25 +64,26 @@ class Touching(NamedTuple):
     def overrule(self, index: Array, move: Move) -> Array:
         x, clock = join(move.x), move.scheme.clock
         moment = 0 if clock is None or move.tick is None else clock.read(clock.moments, move.tick - 1)
-        inside = self.sets(x, move.t) >= 0
+        inside = self.sets(x, move.now) >= 0
         for which in reversed(range(self.sets.count)):
             touched = inside[which]
-            if move.before is not None and move.scheme.continuous:
+            if move.substep is not None and move.scheme.continuous:
                 touched |= self.sets(*self._furthest(which, move))[which] >= 0
             index = jnp.where(touched, self.bins[which] + moment, index)
         return index
 
     def _furthest(self, which: int, move: Move) -> tuple[Array, Array]:
         """That point and its time, reckoned from the nearer end of the step."""
-        assert move.before is not None
+        assert move.substep is not None
         assert move.slack is not None
-        scheme, x, t = move.scheme.at(None if move.tick is None else move.tick - 1), join(move.x), move.t
+        scheme, before = move.substep.scheme, join(move.substep.x)
+        x, t = join(move.x), move.now
         normal, speed = jax.grad(lambda y, s: self.sets(y, s)[which], (0, 1))(x, t)
         sigma = equation.noise(scheme.system, x, t) * scheme.kick_size
         along = sigma * normal if sigma.ndim == 1 else join(product(sigma.T, split(normal)))
-        variance, gained = total(split(along**2)), total(split(normal * (x - join(move.before)))) + speed * scheme.dt
+        variance, gained = total(split(along**2)), total(split(normal * (x - before))) + speed * scheme.dt
         further = move.slack / (jnp.sqrt(gained**2 + 2 * move.slack * variance) + abs(gained))
         direction = sigma * along if sigma.ndim == 1 else join(product(sigma, split(along)))
-        x, t = choose(gained < 0, (join(move.before), t - scheme.dt), (x, t))
+        x, t = choose(gained < 0, (before, t - scheme.dt), (x, t))
         furthest, bounds = x + direction * jnp.where(variance > 0, further, 0), scheme.system.bounds
         return furthest if bounds is None else jnp.clip(furthest, bounds[:, 0], bounds[:, 1]), t

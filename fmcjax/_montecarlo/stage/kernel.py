@@ -6,6 +6,8 @@ and has no bias however many walkers share it.
 
 The first stage, plain Monte Carlo, is the same loop with no inside set. There an escaped walker is replaced by a copy
 of another, which makes the density the quasi-stationary one.
+
+With `substeps`, what is called a step here is one substep of each walker.
 """
 
 import functools
@@ -113,7 +115,8 @@ def run_stage(
         counted = (counts.blocks >= schedule.warm) & unfinished(counts)
         crossings, claims = record(carry.crossings, carry.claims, trail, jnp.where(counted, chosen, 0), steps[0], key)
         index = trail.bin
-        trials = jnp.where(schedule.plain, width * BLOCK, jnp.sum(lax.population_count(injected), dtype=jnp.int32))
+        whole_steps = width * BLOCK if trail.left is None else jnp.sum(trail.left == 0, dtype=jnp.int32)
+        trials = jnp.where(schedule.plain, whole_steps, jnp.sum(lax.population_count(injected), dtype=jnp.int32))
         counts = Counts(
             visits=_add(counts.visits, index.ravel(), counted.astype(jnp.int32)),
             scores=None if counts.scores is None else _add_scores(counts.scores, index, trail.score, counted),
@@ -149,6 +152,8 @@ def shared_draws(key: Array, steps: Array, choices: Array) -> tuple[Array, Array
 def _classed(process: Process, levels: Levels, walkers: Walkers) -> Walkers:
     """The same states, with the flags of these levels."""
     flags = jax.vmap(functools.partial(levels.flags, process), -1)(walkers.bin, walkers.x, walkers.tick)
+    if walkers.left is not None:
+        flags = jnp.where(walkers.left > 0, 0, flags)
     return walkers._replace(code=walkers.bin << FLAG_BITS | flags)
 
 
@@ -172,7 +177,10 @@ def _offer_copies(queue: Walkers, walkers: Walkers, wanted: Flag) -> Walkers:
         twice = jnp.concatenate([part, part], axis=-1)
         return lax.dynamic_update_slice_in_dim(whole, jnp.where(wanted, twice, whole[..., : twice.shape[-1]]), 0, -1)
 
-    return jax.tree.map(overwrite, queue, walkers._replace(code=walkers.code | INJECTED))
+    code = walkers.code | INJECTED
+    if walkers.left is not None:  # Copies of walkers in mid-step would favour the places where substeps are many.
+        code = jnp.where(walkers.left > 0, _WAITING, code)
+    return jax.tree.map(overwrite, queue, walkers._replace(code=code))
 
 
 def _trail(
@@ -202,19 +210,29 @@ def _advance(
     scheme = process.scheme
 
     def move(old: Walkers, spare: Walkers, normals: State) -> Walkers:
-        x, tick = jax.tree.map(computed_once, (scheme.step(old.x, old.tick, normals), scheme.next_tick(old.tick)))
+        substep = scheme.substep(old.x, old.tick, old.left)
+        x, tick = jax.tree.map(computed_once, (substep.end(normals), scheme.next_tick(old.tick)))
         # The old flag rides above the bin. If each choice below read it from the trail, XLA would copy the trail.
-        place = process.locate(x, tick, old.x, draws.slack)
+        place = process.locate(x, tick, substep, draws.slack)
         place = index_once(jnp.where(old.code & ABSORBING != 0, place + MOST_BINS, place))
         index, escaped = place & (MOST_BINS - 1), place >= MOST_BINS
         flags = levels.flags(process, index, x, tick)
-        score = jax.tree.map(jnp.add, old.score, scheme.score_increment(old.x, old.tick, normals))
+        score = jax.tree.map(jnp.add, old.score, substep.score(normals))
         new = Walkers(x, tick, index << FLAG_BITS | flags, score, old.born)
         spare = spare._replace(born=None if old.born is None else draws.step)
-        return refill.survivor(old, new, spare, flags & INSIDE != 0, escaped)
+        new = _unless_midway(old, new, substep.left)
+        return refill.survivor(old, new, spare, (flags if old.left is None else new.code) & INSIDE != 0, escaped)
 
     spares = jax.tree.map(lambda leaf: _slice(leaf, draws.offset, walkers.number, axis=-1), queue)
     return over_walkers(move)(walkers, spares, scheme.normals_at(_row(pairs, draws.row >> 1), draws.row))
+
+
+def _unless_midway(old: Walkers, new: Walkers, left: Array | None) -> Walkers:
+    """A walker with a share of its step `left` is in no bin, and keeps its clock and its side of the next level."""
+    if left is None:
+        return new
+    midway = new._replace(tick=old.tick, code=IDLE << FLAG_BITS | old.code & BEYOND, left=left)
+    return choose((left > 0) & (new.code & ABSORBING == 0), midway, new._replace(left=jnp.zeros_like(left)))
 
 
 def _row(rows: Tree, index: Array | int) -> Tree:

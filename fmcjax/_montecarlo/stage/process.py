@@ -9,8 +9,9 @@ from jax import Array
 from fmcjax._montecarlo.stage.arrival import Arrival, Cells, Edges, Move
 from fmcjax._montecarlo.stage.bins import BLOWN, Bins
 from fmcjax._montecarlo.stage.boundaries import Boundary, Confinement
-from fmcjax._montecarlo.stage.scheme import Scheme
+from fmcjax._montecarlo.stage.scheme import Scheme, Substep
 from fmcjax._montecarlo.stage.scores import constant_inverse
+from fmcjax._montecarlo.stage.substeps import Substeps
 from fmcjax._montecarlo.stage.walkers import State, Tick
 from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import System
@@ -24,9 +25,9 @@ class Process(NamedTuple):
     edges: Cells
     arrivals: tuple[Arrival, ...] = ()
 
-    def locate(self, x: State, tick: Tick, before: State | None = None, slack: Array | None = None) -> Array:
-        """The bin of one state, as a float, reached in one step from `before`."""
-        move = Move(self.scheme, x, tick, before, slack)
+    def locate(self, x: State, tick: Tick, substep: Substep | None = None, slack: Array | None = None) -> Array:
+        """The bin of one state, as a float, reached by a `substep`."""
+        move = Move(self.scheme, x, tick, substep, slack)
         cells, total = self.edges.cells(self.bins, move)
         index = self.bins.index([*cells, *map(jnp.floor, self.phase(tick))])
         for arrival in self.arrivals:
@@ -47,9 +48,10 @@ def make_process(
     confinement: Confinement,
     size: int,
     scored: tuple[int, ...] = (),
+    substeps: Substeps | None = None,
 ) -> Process:
     """With `size` bins. Under a drive, `dt` must divide the period and `grid` have phases."""
-    scheme = make_scheme(kind, system, D, dt, confinement.boundaries, scored)
+    scheme = make_scheme(kind, system, D, dt, confinement.boundaries, scored, substeps)
     edges = Edges.of(system, grid, D * dt * scheme.continuous, normals, confinement.give)
     return cast(Process(scheme, Bins.of(grid, size), edges), working_dtype())
 
@@ -61,7 +63,8 @@ def make_scheme(
     dt: Scalar,
     boundaries: tuple[Boundary, ...],
     scored: tuple[int, ...] = (),
+    substeps: Substeps | None = None,
 ) -> Scheme:
     dtype, inverse = working_dtype(), constant_inverse(system) if scored else None
     ticks = 0.0 if system.period is None else (system.period / dt + 0.5) // 1
-    return kind(system._bare(dtype), D, dt, ticks, scored, inverse, boundaries)
+    return kind(system._bare(dtype), D, dt, ticks, scored, inverse, boundaries, substeps=substeps)

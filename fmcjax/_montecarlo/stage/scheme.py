@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from fmcjax._montecarlo.stage.clock import Clock
 from fmcjax._montecarlo.stage.fusion import computed_once
 from fmcjax._montecarlo.stage.scores import Score
 from fmcjax._montecarlo.stage.sines import with_polynomial_sines
+from fmcjax._montecarlo.stage.substeps import Substeps
 from fmcjax._montecarlo.stage.walkers import SPLIT_UP_TO, State, Tick, join, split
 from fmcjax._problem import equation
 from fmcjax._problem.model import System
@@ -26,6 +27,32 @@ from fmcjax._support.types import AnyArray, Scalar
 
 Held = Callable[[State], State]
 _SHORT = 20  # Operations in the drift and the noise.
+
+
+class Substep(NamedTuple):
+    """What one walker does in a turn of the kernel: a whole step, or with `substeps` a part of one."""
+
+    scheme: "Scheme"  # Its `dt` is the substep's own length.
+    x: State
+    t: Array
+    share: Array | None = None  # Of the whole step.
+    left: Array | None = None  # The share that is still to go afterwards.
+
+    def end(self, normals: State) -> State:
+        """The state afterwards, given the standard normal numbers."""
+        return with_polynomial_sines(type(self.scheme)._step)(self.scheme, self.x, self.t, normals)
+
+    def score(self, normals: State) -> Score:
+        """The derivative of its log-likelihood in each scored leaf."""
+        if not self.scheme.scored:
+            return ()
+        return with_polynomial_sines(type(self.scheme)._score)(self.scheme, self.x, self.t, normals)
+
+    def clock_after(self, tick: Tick, next_tick: Tick) -> Tick:
+        """A walker's clock moves on only when its step is whole."""
+        if tick is None or next_tick is None or self.left is None:
+            return next_tick
+        return jnp.where(self.left > 0, tick, next_tick)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,20 +71,33 @@ class Scheme(abc.ABC):
     noise_inverse: Array | None = None
     boundaries: tuple[Boundary, ...] = ()
     clock: Clock | None = None  # In place of equal steps.
+    substeps: Substeps | None = None
+    longest_move: State | None = None  # Within a substep: the furthest that the drift may move a walker in a stage.
 
     @abc.abstractmethod
     def _move(self, x: State, t: Array, normals: State, held: Held) -> State:
         """The step without boundaries. `held` brings a guess back within them."""
 
     def step(self, x: State, tick: Tick, normals: State) -> State:
-        """The state one step later, given the step's standard normal numbers."""
-        return with_polynomial_sines(type(self)._step)(self.at(tick), x, self.time(tick), normals)
+        """The state one undivided step later, given the step's standard normal numbers."""
+        return self.substep(x, tick, None).end(normals)
 
     def score_increment(self, x: State, tick: Tick, normals: State) -> Score:
-        """The derivative of the step's log-likelihood in each scored leaf."""
-        if not self.scored:
-            return ()
-        return with_polynomial_sines(type(self)._score)(self.at(tick), x, self.time(tick), normals)
+        """The derivative of an undivided step's log-likelihood in each scored leaf."""
+        return self.substep(x, tick, None).score(normals)
+
+    def substep(self, x: State, tick: Tick, left: Array | None) -> Substep:
+        """The next one of a walker that has the share `left` of the step from `tick` to go, or 0 for all of it."""
+        whole, t = self.at(tick), self.time(tick)
+        if self.substeps is None or left is None:
+            return Substep(whole, x, t)
+        remaining = jnp.where(left > 0, left, 1)
+        t = t if tick is None else t + (1 - remaining) * whole.dt
+        x, share, longest_move = with_polynomial_sines(Substeps.choose)(
+            self.substeps, self.system, self.D, whole.dt, x, t, remaining
+        )
+        own = dataclasses.replace(whole, dt=whole.dt * share, substeps=None, longest_move=longest_move)
+        return Substep(own, x, t, share, remaining - share)
 
     @property
     def kicks(self) -> int:
@@ -134,7 +174,10 @@ class Scheme(abc.ABC):
 
     def _flow(self, x: State, t: Array) -> State:
         """The drift of Stratonovich's equation, to which the schemes converge, times the step."""
-        return jax.tree.map(lambda b: b * self.dt, split(equation.stratonovich_drift(self.system, join(x), t, self.D)))
+        move = jax.tree.map(lambda b: b * self.dt, split(equation.stratonovich_drift(self.system, join(x), t, self.D)))
+        if self.longest_move is None:
+            return move
+        return jax.tree.map(lambda each, most: jnp.clip(each, -most, most), move, self.longest_move)
 
     def _stored(self, guess: State) -> State:
         """XLA would work a guess out again for all that reads it, which is quicker only for the shortest equations."""

@@ -102,6 +102,8 @@ def _first_replica(
     with jax.default_matmul_precision("highest"):
         index = jax.vmap(process.locate, -1)(states, tick).astype(jnp.int32)
     score = tuple(jnp.zeros((*jnp.shape(leaf), count), x.dtype) for leaf in scheme.scored_leaves)
-    walkers = Walkers(states, tick, index << FLAG_BITS, score, jnp.zeros_like(index) if traced else None)
+    born = jnp.zeros_like(index) if traced else None
+    left = None if scheme.substeps is None else jnp.zeros(count, x.dtype)
+    walkers = Walkers(states, tick, index << FLAG_BITS, score, born, left)
     spare = jax.tree.map(lambda leaf: jnp.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, capacity - count)]), walkers)
     return Replica(walkers, Pool(spare, jnp.int32(count), (spare.code, spare.code) if traced else None))

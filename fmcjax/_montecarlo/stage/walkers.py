@@ -30,6 +30,7 @@ class Walkers(NamedTuple):
     code: Array  # The bin, shifted left by FLAG_BITS, and the flags.
     score: tuple[Array, ...] = ()
     born: Array | None = None  # The step at which the excursion began; carried only for paths.
+    left: Array | None = None  # The share of a step that is still to go, or 0; carried only with substeps.
 
     @property
     def number(self) -> int:

@@ -1,0 +1,35 @@
+"""The limits on a substep."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fmcjax._montecarlo.planning.schemes import Stepping
+from fmcjax._montecarlo.planning.settings import Settings
+from fmcjax._montecarlo.stage.substeps import Substeps
+from fmcjax._problem.sets import Sets
+
+# Times the scheme's own limit on the rate, so that the states for which the step was planned need no substeps.
+_RATE_MARGIN = 1.5
+# A kick is at most this share of the distance to a set. A third leaves mean times 3% too long.
+_OF_THE_DISTANCE = 0.3
+_LEAST_SHARE = 2.0**-20  # Float32 holds sums of these exactly.
+
+
+def make_substeps(
+    stepping: Stepping, fineness: float, settings: Settings, sets: Sets | None = None, curved: Sequence[bool] = ()
+) -> Substeps | None:
+    """They are shortened beside those of the `sets` that are `curved`. A step that the user gave is never divided."""
+    if not fineness:
+        return None
+    well = stepping.well
+    home = well.attractor.x.mean(axis=0)
+    scale = well.width + np.ptp(well.attractor.x, axis=0) / 2
+    scale = np.where(scale > 0, scale, np.maximum(np.abs(home), scale.max()))
+    random = np.random.default_rng(0)
+    probe = random.uniform(0.5, 1, len(home)) * random.choice([-1, 1], len(home))
+    least_share = _LEAST_SHARE if settings.dt is None else 1.0
+    substeps = Substeps(home, scale, probe / np.abs(probe).max(), _RATE_MARGIN * stepping.reach * fineness, least_share)
+    if not any(curved):
+        return substeps
+    return substeps._replace(sets=sets, set_limits=np.where(curved, _OF_THE_DISTANCE * fineness**0.5, np.inf))
