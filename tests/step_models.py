@@ -123,9 +123,7 @@ CASES = {
     "start beside a set": first_share(fmc.Model(lambda x, t, _: 0 * x - 5, [0.003]), 0.5, one_or_zero, -13.491),
     "one new allele": first_share(ALLELE, 1 / 4000, one_or_zero, -13.519),
     "neuron": mean_time(NEURON, 0.2, past(0), 9.81, 0.05),
-    "root far from the start": by_deadline(
-        MEMORY, 1 / 120, lambda z, t: jnp.minimum(z[0], t - 10), 10.0, -15.56, 0.005
-    ),
+    "far root": by_deadline(MEMORY, 1 / 120, lambda z, t: jnp.minimum(z[0], t - 10), 10.0, -15.56, 0.005),
     "extinction": Case(
         lambda **options: fmc.escape_rate(EPIDEMIC, D=[1 / 200, 1 / 600], **options), "log_rates", -21.407, 0.0, (1, 0)
     ),

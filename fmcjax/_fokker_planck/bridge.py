@@ -3,11 +3,12 @@
 import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from fmcjax._fokker_planck.landscape import solve_landscape
 from fmcjax._fokker_planck.problem import Request
-from fmcjax._fokker_planck.response import Response
+from fmcjax._fokker_planck.response import ROUGH_DERIVATIVES, Response
 from fmcjax._fokker_planck.roots import check_roots_stay
 from fmcjax._problem.consistency import check_problem
 from fmcjax._problem.grid import Grid
@@ -39,7 +40,15 @@ class GridSolver(HostSolver[Request, Landscape]):
         with np.errstate(all="ignore"):
             check_smoothness(self.name, variation, self.grid)
             check_roots_stay(self.name, variation, alone[0].problem)
-            return landscape, Response(variation, alone, states)
+            response = Response(variation, alone, states)
+        rough = response.rough & np.isfinite(landscape.log_density)
+        if rough.any():
+            marked, messages = (
+                jnp.asarray(rough | np.asarray(landscape.unreliable)),
+                (*landscape.messages, ROUGH_DERIVATIVES),
+            )
+            landscape = dataclasses.replace(landscape, unreliable=marked, messages=messages)
+        return landscape, response
 
     def outputs(self, result: Landscape) -> Fields:
         return {name: getattr(result, name) for name in (*_ESTIMATES, "unreliable", "converged")}

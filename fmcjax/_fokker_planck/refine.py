@@ -11,6 +11,7 @@ from fmcjax._fokker_planck.level import Level, Scheme
 from fmcjax._fokker_planck.problem import Problem, too_fine
 from fmcjax._fokker_planck.relax import LEAST_DEPTH, error_scale
 from fmcjax._fokker_planck.schemes import schemes
+from fmcjax._fokker_planck.weak_spots import grazes_an_edge
 from fmcjax._support.late_progress import LateProgress
 
 TOLERANCE = 0.02  # For the rms error of ln ρ, and for the error of the rate's logarithm.
@@ -19,6 +20,7 @@ _CHEAP_WORK = 1e9
 _MOST_WORK = 1e11
 _REACHED = 25.0  # The log of the relaxation times to an escape, beyond which an edge was only put far away.
 _HOPELESS = 2.0
+_UNRESOLVED = 2.0  # A change of ln ρ from one level to the next.
 _FIRST_TRY = 0.15  # The share of the most work within which a scheme must succeed, before the next gets its turn.
 
 
@@ -42,6 +44,7 @@ class Solution(NamedTuple):
     memory: float
     settings: Settings
     levels: list[Level]  # The two finest.
+    grazing: bool  # Whether the rate may be off by `GRAZING_ERROR`, whatever the levels show.
 
     @property
     def error(self) -> float:
@@ -73,9 +76,11 @@ def refine(problem: Problem, judged: np.ndarray, progress: LateProgress) -> Solu
     for budget in (_FIRST_TRY * _MOST_WORK, _MOST_WORK):
         for ladder in ladders:
             ladder.climb(budget)
-            if ladder.solution is not None and ladder.solution.accurate:
+            if ladder.solution is not None and ladder.solution.accurate and not ladder.solution.grazing:
                 return ladder.solution
         ladders.sort(key=lambda ladder: ladder.shortfall)
+        if ladders[0].solution is not None and ladders[0].solution.accurate:
+            break
     if ladders[0].solution is None:
         raise too_fine(problem)
     return ladders[0].solution
@@ -149,7 +154,10 @@ def _extrapolate(problem: Problem, levels: list[Level], judged: np.ndarray) -> S
     settings = Settings(nodes=finest.nodes, dt=finest.dt, depth=depth, density_error=error, rate_error=rate_error)
     settled = all(level.relaxed.settled for level in levels[-2:])
     memory = finest.relaxed.memory
-    return Solution(problem, log_density, errors, log_fluxes, inside_basin, settled, memory, settings, levels[-2:])
+    through_edges = bool(seen[0] and shares[0] > 0.5) and not inside_basin
+    grazing = through_edges and finest.dt is not None and grazes_an_edge(problem, finest.measurement.outflow)
+    found = (log_density, errors, log_fluxes, inside_basin, settled, memory, settings, levels[-2:], grazing)
+    return Solution(problem, *found)
 
 
 def extrapolated(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
@@ -172,6 +180,9 @@ def _richardson(values: np.ndarray, second_order: bool, doubt: float = 1.0) -> t
             else np.maximum(step, doubt * change / 8),
             change,
         )
+        # Where the coarsest mesh did not resolve a cell at all, the later ones can agree before they are right.
+        earlier = np.abs(changes[-2])
+        error = np.maximum(error, np.where((earlier > _UNRESOLVED) & np.isfinite(earlier), earlier / 16, 0))
     usable = extrapolated(values[-2], values[-1])
     error = np.where(usable, error, change)
     return values[-1] + np.where(usable, correction, 0), np.where(np.isnan(error), np.inf, error)

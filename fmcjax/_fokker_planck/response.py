@@ -6,12 +6,20 @@ import numpy as np
 
 from fmcjax._fokker_planck.combine import escaping_fluxes, log_weights
 from fmcjax._fokker_planck.refine import Solution, extrapolated
+from fmcjax._fokker_planck.weak_spots import cells_with_rough_derivatives
 from fmcjax._problem.variation import Variation
 from fmcjax._support import linear
+from fmcjax._support.checks import warn
 from fmcjax._support.host.linearisation import ByLeaf, ByOutput
 from fmcjax._support.linear import Linear, Matrix
 
 _STEP = 1e-4  # In the log of a flux, for the derivatives of the populations.
+_NOTABLE = 0.1  # The share of a gradient's weights that may lie on cells with rough derivatives.
+ROUGH_DERIVATIVES = (
+    "The derivatives of log_density can be off by 10 to 25% on the side of an attractor that absorbs, and within two "
+    "cells of an edge through which the drift enters without noise. Leave those cells out: under jax.grad and jax.jvp "
+    "they are marked as unreliable."
+)
 
 # The maps can be large, so only the response that was used last keeps them, for the next row of a Jacobian.
 _BUILT: weakref.WeakKeyDictionary["Response", dict[int, Linear]] = weakref.WeakKeyDictionary()
@@ -22,6 +30,8 @@ class Response:
 
     def __init__(self, variation: Variation, alone: list[Solution], states: list[Solution]) -> None:
         self._variation, self._solutions = variation, alone if states is alone else [*alone, *states]
+        unnamed = list(alone[0].problem.others[len(alone) - 1 :])
+        self.rough = cells_with_rough_derivatives([each.problem for each in alone], unnamed)
         self._layout = layout = _Layout(self._solutions)
         self._outputs = _of_states(layout, states, len(self._solutions) - len(states))
         if len(alone) > 1:
@@ -38,6 +48,9 @@ class Response:
         return {name: (matrix @ changes).reshape(shape) for name, (shape, matrix) in self._outputs.items()}
 
     def pull(self, cotangents: ByOutput) -> ByLeaf:
+        used = np.abs(cotangents.get("log_density", 0 * self.rough))
+        if used[self.rough].sum() > _NOTABLE * used.sum():
+            warn(ROUGH_DERIVATIVES)
         weights = np.sum([self._outputs[name][1].T @ each.ravel() for name, each in cotangents.items()], axis=0)
         parts = enumerate(np.split(weights, self._layout.starts[1:-1]))
         slopes = sum((self._map(index).T @ part for index, part in parts if part.any()), np.zeros(self._variation.size))

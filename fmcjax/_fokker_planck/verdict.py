@@ -10,10 +10,15 @@ from fmcjax._fokker_planck.basin import basin_ends
 from fmcjax._fokker_planck.refine import TOLERANCE, Solution
 from fmcjax._fokker_planck.roots import gathering_end, uncounted_root
 from fmcjax._fokker_planck.states import exchange
+from fmcjax._fokker_planck.weak_spots import GRAZING_ERROR
 from fmcjax._noiseless.attractor import Attractor
 
 _DISTORTING = 1e-3  # The share of walkers that an edge must take in a relaxation time to show in the density.
 _MOST_LISTED = 3
+_GRAZING = (
+    f"The flow runs along the edges through which walkers leave, so log_rate may be up to {GRAZING_ERROR} too low. "
+    "The density is not affected. Widen the grid to where the flow crosses its edges, or check with escape_rate."
+)
 
 
 class Verdict(NamedTuple):
@@ -32,6 +37,8 @@ def judge(alone: list[Solution], states: list[Solution], unnamed: list[Attractor
         verdict.cautions.append(_not_separate(briefest, len(alone) > 1))
     elif states is not alone:
         verdict.doubts.extend(doubt for solution in alone for doubt in _inaccuracy(solution))
+    if leaks is not None and any(solution.grazing for solution in states):
+        verdict.cautions.append(_GRAZING)
     if len(alone) > 1:
         verdict.cautions.extend(_unnamed(unnamed))
     if leaks is not None and (solution := states[np.argmax(leaks)]).inside_basin:

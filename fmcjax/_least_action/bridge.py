@@ -63,7 +63,7 @@ class _Search(PathSolver[Request]):
             path = described(origin, found, t_end)
             for message in path.messages:
                 warn(message)
-            if varied and not self.is_map and np.isfinite(path.action):
+            if varied and np.isfinite(path.action):
                 check_along(self.name, request.system, varied, [path], repeats=True)
             jacobian = Jacobian(varied, {"action": gradient(request, origin, found)}) if varied else None
         return on_device(path), jacobian

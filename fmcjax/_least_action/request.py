@@ -14,6 +14,7 @@ from fmcjax._least_action.choice import Found
 from fmcjax._least_action.collocation.routes import Route
 from fmcjax._least_action.extremal import UNREACHED
 from fmcjax._least_action.origin import Origin
+from fmcjax._least_action.smoothness import rests_on_a_jump
 from fmcjax._problem.consistency import check_problem
 from fmcjax._problem.model import System
 from fmcjax._results.optimal_path import OptimalPath
@@ -83,6 +84,8 @@ def described(origin: Origin, found: Found, t_end: float | None) -> OptimalPath:
 def path_of(
     system: System, t: np.ndarray, x: np.ndarray, p: np.ndarray, action: float, doubt: str | None
 ) -> OptimalPath:
+    if not doubt and rests_on_a_jump(system, x):
+        doubt = "an iterate lies on a jump of step, so the action may be too high and its gradient wrong"
     return OptimalPath(
         action=np.nan if doubt == UNREACHED else action,
         t=t,

@@ -10,7 +10,7 @@ from jax import Array
 
 from fmcjax._problem import equation
 from fmcjax._problem.grid import Grid, turns
-from fmcjax._problem.model import System
+from fmcjax._problem.model import Map, System
 from fmcjax._problem.variation import Variation
 from fmcjax._support import jaxprs
 from fmcjax._support.host.linearisation import NoDerivative
@@ -125,7 +125,9 @@ def _reads(model: System, inputs: slice) -> bool:
 
 
 def _may_jump(model: System) -> bool:
-    reached = (eqn for program in _programs(model) for eqn in jaxprs.reading(program, slice(2, None)))
+    # A map's step takes no time, so its parameters begin one place sooner.
+    first = 1 if isinstance(model, Map) else 2
+    reached = (eqn for program in _programs(model) for eqn in jaxprs.reading(program, slice(first, None)))
     return any(eqn.primitive.name in _JUMPING for eqn in reached)
 
 

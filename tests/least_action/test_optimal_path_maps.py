@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -81,3 +82,13 @@ def test_escape_through_chaos_takes_the_best_itinerary(a, start):
     path = fmc.optimal_path(fmc.Map(henon, [start, start], a, noise=[1.0, 0.0]))
     assert path.converged
     assert 0.93 < path.action / least_action_out_of_henon(a) < 1.001
+
+
+def test_a_path_that_rests_on_a_jump_says_so_and_has_no_derivative_in_its_place():
+    def path(place, **options):
+        model = fmc.Map(lambda x, place: x / 2 + jnp.where(x < place, 0, 1.5), [0.0], place)
+        return fmc.optimal_path(model, **options)
+
+    assert jax.grad(lambda place: path(place, end=[0.5]).action)(1.0) == 0
+    with pytest.warns(fmc.TrustWarning, match="lies on a jump"), pytest.raises(TypeError, match="it moves a jump"):
+        jax.grad(lambda place: path(place, to=lambda x, t: x[0] - 2.5).action)(1.0)

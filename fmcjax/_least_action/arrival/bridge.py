@@ -74,7 +74,7 @@ class _Search(bridge.PathSolver[Appointment]):
                 )
             for message in path.messages:
                 warn(message)
-            if varied and not self.is_map:
+            if varied and np.isfinite(path.action):
                 check_along(self.name, system, varied, [path], repeats=origin is not None)
             slopes = self._gradient(request, origin, departure, found) if varied else None
         return bridge.on_device(path), None if slopes is None else Jacobian(varied, {"action": slopes})

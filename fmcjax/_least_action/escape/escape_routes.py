@@ -76,7 +76,7 @@ class _Search(HostSolver[Request, EscapeRoutes]):
             with origin.progress:
                 rate = rate_of(origin, take_census(origin, self.guesses))
             paths = [described(origin, found, None) for found in rate.routes]
-        if varied and not self.is_map:
+        if varied and paths:
             check_along(self.name, request.system, varied, paths, repeats=True)
         for doubt in rate.doubts:
             warn(doubt)

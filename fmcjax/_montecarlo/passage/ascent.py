@@ -164,8 +164,8 @@ def counted(climber: Climber, climb: Climb) -> Fluxes:
     scores, usual = np.zeros((*log_p.shape, 0)), np.zeros(())
     if tally.scores is not None:
         scores, known = map(np.asarray, tally.score_by_bin())
-        usual = usual if course.until else tally.mean_score(alive)[:, None]
-    if course.until is None:
+        usual = usual if course.counts_walkers else tally.mean_score(alive)[:, None]
+    if not course.counts_walkers:
         # A path touches a set half way through its last step, on average.
         sets = [climber.bins(each).start for each in climber.destinations if each.kind == "set"]
         weights = alive - 0.5 * climber.process.scheme.continuous * np.isin(np.arange(len(alive)), sets)

@@ -37,6 +37,7 @@ class Landmarks:
     def __init__(self, system: System) -> None:
         self.system = system
         self.attractors: list[Attractor] = []
+        self.roots: list[Root] = []
         self._widened: dict[tuple[int, float], Attractor] = {}
 
     def number(self, attractor: Attractor) -> int:
@@ -46,6 +47,15 @@ class Landmarks:
                 return number
         self.attractors.append(attractor)
         return len(self.attractors) - 1
+
+    def number_of_root(self, root: Root, width: np.ndarray) -> int:
+        """The same for a root of the noise. Which roots a course has depends on its D."""
+        for number, known in enumerate(self.roots):
+            close = abs(known.offset - root.offset) <= 0.1 * np.abs(root.normal) @ width
+            if close and np.array_equal(known.normal, root.normal):
+                return number
+        self.roots.append(root)
+        return len(self.roots) - 1
 
     def at(self, number: int, D: float) -> Attractor:
         if (number, D) not in self._widened:
@@ -66,12 +76,21 @@ class Course:
     steady: bool = False
     through_basins: bool = False  # Whether other attractors let walkers pass, and do not end them.
     ignored: frozenset[Destination] = frozenset()  # They end a walker, but the climb is not for them.
+    scouts_origin: np.ndarray | None = None  # Where scouts set out at t = 0, if not from `x`.
 
     @property
     def others(self) -> list[int]:
         """The landmarks that end a walker. One that lies in a set leaves that to the set."""
         numbers = range(0 if self.through_basins else len(self.landmarks.attractors))
         return [n for n in numbers if n != self.home and not self._holds(n)]
+
+    @property
+    def counts_walkers(self) -> bool:
+        """Whether its fluxes are probabilities for each walker, and not rates.
+
+        A later climb from a start has steps that suit a rare end, and that may be too long to time the common ones.
+        """
+        return self.until is not None or (self.home is None and bool(self.ignored))
 
     @functools.cached_property
     def roots(self) -> list[Root]:
@@ -117,7 +136,7 @@ class Course:
         if self.roots:
             planes = Planes(np.array([root.normal for root in self.roots]), np.array([r.offset for r in self.roots]))
             ends.append(PastRoots(planes, bins("root")))
-        return (*ends, Touching(self.sets, bins("set"))) if self.sets else tuple(ends)
+        return (*ends, Touching(self.sets, bins("set"), ~self.sets_at_roots)) if self.sets else tuple(ends)
 
     def cores(self, well: Well, numbers: Sequence[int], first: int, dt: float) -> tuple[Cores, ...]:
         """Of some landmarks, as wide as they are at the D of `well`."""
@@ -128,6 +147,16 @@ class Course:
     def boundaries(self) -> tuple[Boundary, ...]:
         """A wall or a root that lies in a set is only there to be reached."""
         return confine_freely(self.well.system, self.roots, self._lies_in_a_set, self.well.width)
+
+    @functools.cached_property
+    def sets_at_roots(self) -> np.ndarray:
+        """For each set, whether its surface is a root of the noise."""
+        assert self.sets is not None
+        found = np.zeros(self.sets.count, bool)
+        for root in self.roots:
+            beyond, before = (self._holding(root.normal, root.offset, side) for side in (-1, 1))
+            found |= beyond.all(axis=0) & ~before.any(axis=0)
+        return found
 
     def on_plane(self, x: np.ndarray, normal: np.ndarray, offset: float) -> np.ndarray:
         return x - np.outer(x @ normal - offset, normal) / (normal @ normal)
@@ -144,6 +173,10 @@ class Course:
     def _lies_in_a_set(self, normal: np.ndarray, offset: float) -> bool:
         if self.sets is None or self.sets.moving:
             return False
-        just_beyond = offset - 1e-6 * np.abs(normal) @ self.well.width
-        values = self.sets.values(self.on_plane(self.well.scattered(10, 64), normal, just_beyond), 0.0)
-        return bool(np.all(values.max(axis=1) >= 0))
+        return bool(self._holding(normal, offset, -1).any(axis=1).all())
+
+    def _holding(self, normal: np.ndarray, offset: float, side: int) -> np.ndarray:
+        """Which sets hold each of some states just to one `side` of a plane."""
+        assert self.sets is not None
+        shifted = offset + side * 1e-6 * np.abs(normal) @ self.well.width
+        return self.sets.values(self.on_plane(self.well.scattered(10, 64), normal, shifted), 0.0) >= 0

@@ -67,25 +67,34 @@ class Deadline(Quest):
             precise = jackknife_error(estimates["log_probability"]) < _PRECISE
             own = np.logical_and.accumulate((precise | (curve > curve[-1] - _HANDOVER))[::-1])
             self._handover = int(np.sum(~own))
+            opens = self._handover > 0 and curve[self._handover - 1] == -np.inf
+            if opens and main.climber.process.scheme.continuous:  # A curve cannot jump, unless a set does.
+                return self._widen()
             self.expedition.announce("surveying earlier times")
             self._early = [Early.before(main, self._handover, float(curve[-1]), self.expedition.bar.update)]
             self.expedition.ascents += self._early
         elif self._reach(_GOOD_ERROR) >= REACH or spent > _MOST_WORK or self._ends_sooner():
-            rough = not np.all(jackknife_error(estimates["log_shares"]) < _ROUGH)
-            return rough and self._basin.widen(self.expedition, DEEPEST_SHARE)
+            return self._widen()
         self.expedition.extend(self._early[0], max(self._early[0].weight, 1))
         return True
+
+    def _widen(self) -> bool:
+        rough = not np.all(jackknife_error(self.estimates()["log_shares"]) < _ROUGH)
+        return rough and self._basin.widen(self.expedition, DEEPEST_SHARE)
 
     def given(self) -> np.ndarray:
         """The times at which the curve has been sampled well enough for its error bars to hold."""
         return np.append(self._given(_WORST_ERROR)[:-1], True)
 
     def remarks(self) -> tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]]:
-        reach = self._reach(_WORST_ERROR)
+        given = self.given()
+        if given.all():
+            return (), (), ()
         note = (
-            f"The curve is given to {reach:.3g} below its last value. Earlier arrivals were seen too seldom, or never."
+            f"The curve begins at t = {self.t[given][0]:.4g}, {self._reach(_WORST_ERROR):.3g} below its last value. It "
+            "is NaN before that, where arrivals are too rare to follow, or there are none."
         )
-        return (), (), (note,) * (reach < REACH and not self.given().all())
+        return (), (), (note,)
 
     def _given(self, worst: float) -> np.ndarray:
         rows = self.estimates()["log_probability"]

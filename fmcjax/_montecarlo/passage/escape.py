@@ -79,7 +79,7 @@ class Escape(Quest):
         """One on the attractor, the nearest on a root of the noise, or NaN for infinity."""
         home = self.course.well.attractor.x[:1]
         if destination.kind == "root":
-            root = self.course.roots[destination.number]
+            root = self.course.landmarks.roots[destination.number]
             return self.course.on_plane(home, root.normal, root.offset)[0]
         attractors = self.course.landmarks.attractors
         return attractors[destination.number].x[0] if destination.kind == "attractor" else home[0] * np.nan
@@ -87,11 +87,12 @@ class Escape(Quest):
     def _by_destination(self, logs: Logs) -> Logs:
         found: Logs = {}
         for key, rows in logs.items():
-            key = self._attractor_on(key) if key.kind == "root" else key
+            key = self._landmark_at(key) if key.kind == "root" else key
             found[key] = np.logaddexp(found.get(key, -np.inf), rows[:, 0])
         return found
 
-    def _attractor_on(self, destination: Destination) -> Destination:
+    def _landmark_at(self, destination: Destination) -> Destination:
+        """A root of this course as all the courses of a run know it."""
         course, root = self.course, self.course.roots[destination.number]
         for number in course.others:
             if (
@@ -99,4 +100,4 @@ class Escape(Quest):
                 <= 1e-3 * np.abs(root.normal) @ course.well.width
             ):
                 return Destination("attractor", number)
-        return destination
+        return Destination("root", course.landmarks.number_of_root(root, course.well.width))

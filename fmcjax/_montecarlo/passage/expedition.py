@@ -13,8 +13,9 @@ from fmcjax._montecarlo.climbing.next_level import GAP
 from fmcjax._montecarlo.climbing.replicas import choose_layout
 from fmcjax._montecarlo.passage.ascent import Ascent, Round
 from fmcjax._montecarlo.passage.course import INFINITY, Course
-from fmcjax._montecarlo.passage.findings import Findings, scout
+from fmcjax._montecarlo.passage.findings import Findings, scout, scouts_keys
 from fmcjax._montecarlo.passage.guidance import Advice, Guides
+from fmcjax._montecarlo.passage.halfway import with_scouts_halfway
 from fmcjax._montecarlo.passage.ledger import Ledger
 from fmcjax._montecarlo.passage.mesh import Mesh
 from fmcjax._montecarlo.passage.outfit import Outfitter, first_terrain
@@ -33,7 +34,8 @@ _SHALLOW = 8.0  # Below this depth, even a way that the guide misses is sampled.
 _BRIEF = 0.4  # Where this share gets out in a trip, each walker is simply followed until it does.
 # Where no level is needed, errors are small. So is the step's bias, if one walker's way then takes little work.
 _PLAIN_LEEWAY, _CHEAP_WALK = 0.15, 2.0**14
-_SCOUTING, _CLIMBING = range(2)
+_LONGEST_OVER_MEAN = 3.0  # So that times with an exponential tail are planned for by their mean.
+_SCOUTING, _CLIMBING, _TRYING = range(3)
 
 
 @dataclasses.dataclass(eq=False)
@@ -76,11 +78,12 @@ class Expedition:
     ) -> Ascent | None:
         """`None` if no noise gets a walker to the goal, or only from a depth beyond `deepest`."""
         self.announce("scouting")
+        course = with_scouts_halfway(self.stepper(course), scouts_keys(self.settings, (*self.stream(name), _TRYING)))
         stepper, guided = self.stepper(course), course.well.system.dim > 2 or advice.function is not None
         findings = scout(stepper, (*self.stream(name), _SCOUTING), _SCOUTS_TO_CHECK if guided else _SCOUTS, deepest)
         if findings is None or findings.depth > deepest:
             return None
-        if findings.common and findings.share > _BRIEF and course.until is None:
+        if findings.common and findings.share > _BRIEF and course.until is None and course.scouts_origin is None:
             x, t = findings.scouts.sample(findings.cold[1], 128)
             return self.plain(dataclasses.replace(course, steady=False), name, x, t, findings)
         if findings.common:  # The scouts have seen every way that matters.
@@ -110,11 +113,21 @@ class Expedition:
         return ascent
 
     def plain(
-        self, course: Course, name: str, x: np.ndarray, t: np.ndarray, findings: Findings | None = None
+        self,
+        course: Course,
+        name: str,
+        x: np.ndarray,
+        t: np.ndarray,
+        findings: Findings | None = None,
+        longest: float = 0.0,
     ) -> Ascent:
-        """With no levels, for walkers that often arrive unaided, and that pass through the states `x`."""
+        """With no levels, for walkers that often arrive unaided, and that pass through the states `x`.
+
+        `longest` is the longest time that a scout took.
+        """
         stepper, well, depth = self.stepper(course), course.well, 2 * GAP
         terrain = terrain_along(well, depth, x, t, depth / well.attractor.relaxation_time)
+        terrain = terrain._replace(return_time=longest / _LONGEST_OVER_MEAN)
         mesh = Mesh.single(well.system, course.timing)
         for each in (Stepper(course, dataclasses.replace(stepper.settings, leeway=_PLAIN_LEEWAY)), stepper):
             climber = self._outfitter.climber(each, (*self.stream(name), _CLIMBING), findings, mesh, terrain)

@@ -43,7 +43,11 @@ class Basin:
     def logs(self, each: dict[Ascent, Logs]) -> Logs:
         found: Logs = {}
         for ascent in self.ascents:
-            found = {key: rows for key, rows in found.items() if key in ascent.climber.course.ignored} | each[ascent]
+            course, own = ascent.climber.course, each[ascent]
+            if course.counts_walkers and not self.course.counts_walkers:
+                rate_of_ending = logsumexp(list(each[self.ascents[0]].values()), axis=0)
+                own = {key: rows + rate_of_ending for key, rows in own.items()}
+            found = {key: rows for key, rows in found.items() if key in course.ignored} | own
         return found
 
     def widen(self, expedition: Expedition, deeper: float) -> bool:
@@ -54,6 +58,8 @@ class Basin:
         least = logsumexp([-math.inf, *totals.values()]) + math.log(_WELL_SEEN)
         ignored = self.ascents[-1].climber.course.ignored | {key for key, total in totals.items() if total >= least}
         course, name = dataclasses.replace(self.course, ignored=ignored), f"{self.name}, sweep {len(self.ascents) + 1}"
+        if course.counts_walkers and not self.course.counts_walkers:
+            name += ", by walkers"  # Checkpoints of format 2 hold rates under the plain name.
         deepest = _ROUGHLY * (self.ascents[0].climber.plan.terrain.depth + deeper)
         ascent = expedition.planned(course, name, Advice(), deepest=deepest)
         if ascent is None or ascent.trouble is not None:

@@ -88,10 +88,11 @@ class Scouts:
 
     def set_out(self, batches: int) -> Trips:
         course, parts = self.course, []
-        rows = np.arange(WALKERS) * len(course.x) // WALKERS
+        x = course.x if course.scouts_origin is None else course.scouts_origin
+        rows = np.arange(WALKERS) * len(x) // WALKERS
         tick = course.t[rows] % (self.well.system.period or math.inf) / self.steps.step.dt
         for key in itertools.islice(self.keys, batches):
-            parts.append(travel(self.scheme, self._ends, course.x[rows], tick, self.stride(LASTING), key))
+            parts.append(travel(self.scheme, self._ends, x[rows], tick, self.stride(LASTING), key))
         return Trips.joined(parts)
 
     def cooled(self, x: np.ndarray, tick: np.ndarray, relaxations: float) -> Trips:

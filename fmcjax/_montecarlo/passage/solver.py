@@ -15,11 +15,11 @@ from fmcjax._montecarlo.driver.differentiable import Request, ScoredSolver
 from fmcjax._montecarlo.driver.result import unknown_memory
 from fmcjax._montecarlo.options import checked_settings
 from fmcjax._montecarlo.passage.course import Course, Landmarks
+from fmcjax._montecarlo.passage.courses import start_of
 from fmcjax._montecarlo.passage.expedition import Expedition
 from fmcjax._montecarlo.passage.guidance import Advice, Route
 from fmcjax._montecarlo.passage.ledger import Ledger
 from fmcjax._montecarlo.passage.quest import Estimates, Quest
-from fmcjax._montecarlo.passage.starts import start_of
 from fmcjax._montecarlo.passage.tracing import traced_paths
 from fmcjax._montecarlo.paths.genealogy import checked_count
 from fmcjax._montecarlo.planning.devices import Hardware, checked_devices
@@ -156,9 +156,8 @@ class GuidedSolver(ScoredSolver[Result]):
                 outcomes.append(_outcome(self._pursued(expedition, course, advice), count, dtype))
         quests = [outcome.quest for outcome in outcomes]
         notes = hardware.notes + precision_notes(in_float64)
-        result = self._result(
-            request, outcomes, self._shared(outcomes, notes) | self._with_errors(request, quests, dtype)
-        )
+        estimates = self._with_errors(request, quests, dtype)
+        result = self._result(request, outcomes, self._shared(outcomes, notes + _unseen(estimates)) | estimates)
         if not varied:
             return result, None
         return result, self.jacobian(
@@ -240,9 +239,24 @@ def _outcome(quest: Quest, count: int | None, dtype: np.dtype) -> Outcome:
             f"The gradient's standard error is {error:.0%} of its length. It may be zero; if not, lower tolerance.",
         )
     plan = max((each.climber.plan for each in quest.ascents), key=lambda plan: plan.bias)
+    if quest.expedition.settings.dt is not None and any(each.climber.steps.misses_a_set for each in quest.ascents):
+        cautions += (
+            f"A set is too thin, too curved or too brief for steps of dt={plan.dt:.3g}, which can miss it or touch it "
+            "falsely. Leave dt out, so that walkers take shorter steps beside it.",
+        )
     if plan.bias > 2 * quest.counted_bias:
         notes += (f"dt={plan.dt:.3g} may bias the log by about {plan.bias:.2g}, more than the error bars count.",)
     return Outcome(quest, paths, doubts, cautions, notes)
+
+
+def _unseen(estimates: dict[str, Any]) -> tuple[str, ...]:
+    """Why an estimate for a set or a destination is NaN. The curve and the main estimate have messages of their own."""
+    return tuple(
+        f"{name} is NaN at {np.argwhere(np.isnan(estimates[name])).tolist()}: too few walkers arrived there. It is "
+        "out of reach, or far rarer than the others."
+        for name in ("log_rates", "log_shares")
+        if name in estimates and np.isnan(estimates[name]).any()
+    )
 
 
 def _gathered(outcomes: list[Outcome], kind: str) -> tuple[str, ...]:

@@ -9,21 +9,14 @@ import numpy as np
 
 from fmcjax._montecarlo.driver.differentiable import Request
 from fmcjax._montecarlo.passage.course import Course, Destination, Landmarks
+from fmcjax._montecarlo.passage.courses import first_duration, from_attractor, from_start, start_of
 from fmcjax._montecarlo.passage.deadline import Deadline
 from fmcjax._montecarlo.passage.escape import Escape
 from fmcjax._montecarlo.passage.expedition import Expedition
 from fmcjax._montecarlo.passage.guidance import Advice
 from fmcjax._montecarlo.passage.quest import Estimates, Quest
 from fmcjax._montecarlo.passage.solver import GuidedSolver, Outcome
-from fmcjax._montecarlo.passage.starts import (
-    first_duration,
-    from_attractor,
-    from_basin,
-    from_start,
-    mean_time,
-    sees_a_free_phase,
-    start_of,
-)
+from fmcjax._montecarlo.passage.starts import from_basin, mean_time, sees_a_free_phase
 from fmcjax._noiseless.attractor import find_attractor
 from fmcjax._problem.consistency import check_problem
 from fmcjax._problem.evaluation import linearise

@@ -1,12 +1,12 @@
-"""Courses from the model's `start` itself, which need lie in no basin, and the quest that suits each."""
+"""The quest that suits the model's `start`, which need lie in no basin."""
 
-import copy
 import dataclasses
 import math
 
 import numpy as np
 
 from fmcjax._montecarlo.passage.course import Course, Landmarks
+from fmcjax._montecarlo.passage.courses import first_duration, from_attractor, from_start, start_of
 from fmcjax._montecarlo.passage.deadline import Horizon
 from fmcjax._montecarlo.passage.expedition import Expedition
 from fmcjax._montecarlo.passage.findings import add_landmarks, scouts_keys
@@ -15,39 +15,16 @@ from fmcjax._montecarlo.passage.network import Network
 from fmcjax._montecarlo.passage.quest import Basin, Quest
 from fmcjax._montecarlo.passage.scouts import LASTING, Scouts
 from fmcjax._montecarlo.passage.trips import FRAMES, Trips
-from fmcjax._montecarlo.planning.poles import with_poles
-from fmcjax._montecarlo.planning.well import Well
-from fmcjax._montecarlo.stage.exponential import doubled, exact_step
-from fmcjax._noiseless.attractor import SAMPLES, Attractor, find_attractor
+from fmcjax._noiseless.attractor import Attractor, find_attractor
 from fmcjax._noiseless.degenerate import at_noise
 from fmcjax._noiseless.settling import are_at, at_phase_zero
-from fmcjax._problem.evaluation import BATCH, linearise
-from fmcjax._problem.model import Map, System
+from fmcjax._problem.evaluation import BATCH
 from fmcjax._problem.sets import Sets
 
 _LONGER, _MOST_LENGTHENINGS = 4.0, 24
 _MOST_STEPS = 2**17  # Of a trip in search of the time scale.
 _HEAVY_TAIL = 2.0**10  # The last of some hundreds of walkers, over the median, beyond which no mean can be measured.
 _BRIEF = 100.0  # In relaxation times: walkers that leave a basin so soon are simply followed through it.
-
-
-def start_of(system: System) -> np.ndarray:
-    return np.atleast_2d(np.asarray(system.start, float))[0]
-
-
-def from_attractor(landmarks: Landmarks, number: int, D: float, sets: Sets | None) -> Course:
-    attractor = landmarks.at(number, D)
-    return Course(
-        with_poles(Well(landmarks.system, attractor, D)), landmarks, attractor.x, attractor.t, number, sets, steady=True
-    )
-
-
-def from_start(landmarks: Landmarks, D: float, sets: Sets, duration: float, deadline: bool) -> Course:
-    """For walkers that take about `duration`, or have that long. Time is then an axis, like the phase of a drive."""
-    system = copy.copy(landmarks.system)
-    system.period = duration if deadline else system.period
-    well, x = with_poles(Well(system, _stand_in(system, duration, deadline), D)), start_of(system)[None]
-    return Course(well, landmarks, x, np.zeros(1), None, sets, duration if deadline else None, through_basins=deadline)
 
 
 def mean_time(expedition: Expedition, landmarks: Landmarks, sets: Sets, advice: Advice, steady: bool) -> Quest:
@@ -81,7 +58,11 @@ def mean_time(expedition: Expedition, landmarks: Landmarks, sets: Sets, advice: 
         landmarks, D, sets, float(np.mean(lasted[arrived]) if arrived.any() else np.median(lasted)), False
     )
     return _network(
-        expedition, dataclasses.replace(course, through_basins=bool(arrived.all()) and home is not None), x, t
+        expedition,
+        dataclasses.replace(course, through_basins=bool(arrived.all()) and home is not None),
+        x,
+        t,
+        lasted.max(),
     )
 
 
@@ -95,8 +76,8 @@ def from_basin(expedition: Expedition, course: Course, advice: Advice) -> Networ
     return Network(expedition, Basin(course, ascent.name, [ascent]))
 
 
-def _network(expedition: Expedition, course: Course, x: np.ndarray, t: np.ndarray) -> Network:
-    ascent = expedition.plain(course, "from the start", x, t)
+def _network(expedition: Expedition, course: Course, x: np.ndarray, t: np.ndarray, longest: float = 0.0) -> Network:
+    ascent = expedition.plain(course, "from the start", x, t, longest=longest)
     return Network(expedition, Basin(course, ascent.name, [ascent]))
 
 
@@ -165,48 +146,4 @@ def _until_all_arrive(expedition: Expedition, landmarks: Landmarks, sets: Sets, 
         f"The mean time is infinite, or too long to measure: {1 - arrived.mean():.1%} of the walkers had not reached "
         f"to by t = {_lasted(scouts, trips).max():.3g}, and no attractor holds them. Give until for the probability "
         "by a deadline."
-    )
-
-
-def first_duration(system: System, sets: Sets, D: float) -> float:
-    """The shortest time in which the noise or the drift would close the gap to a set, or the drift would change."""
-    if isinstance(system, Map):
-        return 1.0
-    x = start_of(system)[None]
-    gaps, normals, local = -sets.values(x, 0.0)[0], sets.gradients(x, 0.0)[0], linearise(system, x)
-    spreading, closing = 2 * D * np.sum(normals @ local.diffusion[0] * normals, axis=1), normals @ local.drift[0]
-    rates = np.concatenate([spreading / gaps**2, closing / gaps, local.rates])
-    return 1 / (np.nan_to_num(rates, posinf=0).max() or 1.0)
-
-
-def _moving_modes(system: System, jacobian: np.ndarray, a: np.ndarray) -> np.ndarray:
-    """The eigenvalues, but for those of conserved quantities, which neither the drift nor the noise changes."""
-    values, left = np.linalg.eig(jacobian.T)
-    noise, most = (np.abs(np.sum(v.conj() * (m @ v), axis=0)) for v, m in ((left, a), (np.abs(left), np.abs(a))))
-    still = (np.abs(values - isinstance(system, Map)) <= 1e-9 * np.abs(values).max()) & (noise <= 1e-9 * most)
-    return values if still.all() else values[~still]
-
-
-def _stand_in(system: System, duration: float, deadline: bool) -> Attractor:
-    """The start, with the time scale and the width that planning would read from an attractor."""
-    start, t = start_of(system), np.arange(SAMPLES) / SAMPLES * (system.period or 0.0)
-    local = linearise(system, np.tile(start, (8, 1)), t[:: SAMPLES // 8])
-    jacobian, a = np.nan_to_num(local.jacobian[0], posinf=0, neginf=0), local.diffusion.mean(axis=0)
-    values, rate = _moving_modes(system, jacobian, a), float(np.nan_to_num(local.rates, posinf=0).max())
-    growth = math.log(max(np.abs(values).max(), 1e-3)) if isinstance(system, Map) else values.real.max()
-    lasting = min(duration, 1 / (abs(growth) or 1e-300))
-    if isinstance(system, Map):
-        covariance = doubled(jacobian, 2 * a, max(round(math.log2(lasting)), 0))[1]
-    else:
-        covariance = 2 * lasting * exact_step(jacobian * lasting, a)[1]
-    spread = np.sqrt(np.maximum(np.diag(covariance), 0))
-    if callable(system.noise) and not np.diag(a).all():  # On a root of the noise, plan from where the drift leads.
-        ahead = start + lasting / 2 * local.drift[0] * (np.diag(a) == 0)
-        later = np.nan_to_num(np.diag(linearise(system, ahead[None], lasting / 2).diffusion[0]))
-        woken = (np.diag(a) == 0) & (later > 0)
-        start, spread = np.where(woken, ahead, start), np.where(woken, np.sqrt(2 * lasting * later.clip(0)), spread)
-    # With no deadline, a step must be a small part of the time that is to be measured.
-    scales = (lasting, max(rate, 1 / duration)) if deadline else (duration, max(rate, 10 / duration))
-    return Attractor(
-        "point" if system.period is None else "irregular", t, np.tile(start, (SAMPLES, 1)), None, *scales, spread
     )

@@ -24,8 +24,9 @@ _NEVER_WRAPS = 2.0**23
 _MOMENTS_IN_A_CELL = 4
 _SCOUTS_LEEWAY = 5.0
 _FEW = 8  # States at which to find rates, where their Jacobians are large.
-# A set whose tangent planes misplace more than this share of the states beside it gets substeps.
-_CURVED = 0.03
+# A set whose tangent planes misplace more than the first share of the states beside it gets substeps. Beyond the
+# second, a step that the user gave gets a warning.
+_CURVED, _FAR_FROM_FLAT = 0.03, 0.1
 
 
 class Steps(NamedTuple):
@@ -34,6 +35,11 @@ class Steps(NamedTuple):
     edges: np.ndarray | None = None
     curvatures: tuple[float, ...] = ()  # The `curved_share` of each set.
     is_halved: bool = False  # Whether each of the steps between `times` is taken as two.
+
+    @property
+    def misses_a_set(self) -> bool:
+        """Whether undivided steps would be far off."""
+        return max(self.curvatures, default=0) > _FAR_FROM_FLAT
 
     def halved(self) -> "Steps":
         return self._replace(
@@ -98,18 +104,21 @@ class Stepper:
     ) -> Steps:
         """A period is divided into `phases`, and the time to a deadline at `edges`.
 
-        The sets are looked at where they are nearest to any states of `arrivals`, or else to those of the terrain.
+        The sets are looked at where they are nearest to the states of the terrain, and to any `arrivals`.
         """
         sets, until = self.course.sets, self.course.until
         if sets is None or isinstance(well.system, Map):
             return self._steps(well, terrain, phases, edges, compiled)
-        found = surfaces(well, sets, *(arrivals or terrain.states or (self.course.x, self.course.t)), until)
+        origins = filter(None, (terrain.states or (self.course.x, self.course.t), arrivals))
+        found = [surface for x, t in origins for surface in surfaces(well, sets, x, t, until)]
+        found = [surface for surface in found if not self.course.sets_at_roots[surface.which]]
         rates = [np.median(np.nan_to_num(surface.local.rates)) for surface in found]
         terrain = terrain._replace(peak=max([terrain.peak, *rates]))
         steps = self._steps(well, terrain, phases, edges, compiled)
         curvatures = [0.0] * sets.count
         for surface in found:
-            curvatures[surface.which] = curved_share(self.course.well, sets, surface, steps.step.dt, until)
+            share = curved_share(self.course.well, sets, surface, steps.step.dt, until)
+            curvatures[surface.which] = max(curvatures[surface.which], share)
         if max(curvatures) > _CURVED and not steps.step.fineness and self.settings.dt is None:
             steps = self.divided()._steps(well, terrain, phases, edges, compiled)
         return steps._replace(curvatures=tuple(curvatures))

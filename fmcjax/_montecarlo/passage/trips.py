@@ -19,8 +19,9 @@ from fmcjax._support.precision import cast, working_dtype
 FRAMES, WALKERS = 64, 256
 BLOWN_UP = -1
 
-# A frame ends after this many turns for each of its steps, and so many more, even if some walker is not done.
-_MOST_SUBSTEPS, _SPARE_TURNS = 64, 4096
+# With substeps, a frame ends after this many turns for each step, and walkers that lag catch up in later ones. The
+# last frame waits for them, for up to so many more turns.
+_TURNS_FOR_A_STEP, _SPARE_TURNS = 8, 2**14
 
 
 class _Walking(NamedTuple):
@@ -96,9 +97,11 @@ def _travel(
         normals = jax.tree.map(computed_once, scheme.normals_at(pairs, 0))
         return count + 1, over_walkers(move)(walking, normals, slack)
 
-    def frame(carried: tuple[Array, _Walking], _: None) -> tuple[tuple[Array, _Walking], tuple[Array, Array, Array]]:
+    def frame(
+        carried: tuple[Array, _Walking], spare: Array
+    ) -> tuple[tuple[Array, _Walking], tuple[Array, Array, Array]]:
         count, walking = carried
-        last = count + _MOST_SUBSTEPS * stride + _SPARE_TURNS
+        last = count + _TURNS_FOR_A_STEP * stride + spare
         start = (count, walking._replace(steps=walking.steps + stride))
         count, walking = lax.while_loop(lambda now: (now[0] < last) & is_moving(now[1]).any(), turn, start)
         ticks = jnp.zeros_like(walking.ended) if walking.tick is None else walking.tick
@@ -107,7 +110,7 @@ def _travel(
     zeros = jnp.zeros(WALKERS, x.dtype)
     first = _Walking(split(x), tick, zeros, None if scheme.substeps is None else zeros, zeros.astype(jnp.int32))
     with jax.default_matmul_precision("highest"):
-        return lax.scan(frame, (jnp.int32(0), first), length=FRAMES)[1]
+        return lax.scan(frame, (jnp.int32(0), first), jnp.zeros(FRAMES, jnp.int32).at[-1].set(_SPARE_TURNS))[1]
 
 
 @jax.jit

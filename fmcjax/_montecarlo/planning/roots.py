@@ -17,6 +17,7 @@ from fmcjax._problem.model import Map, System
 _STARTS, _PUSHES, _SUBSTEPS = 4, 64, 16
 _VANISHED = 1e-4  # Of the most that `a` has been on the way. Positions are good to as much of the way's length.
 _REACH = 20.0  # In widths of the well. A root further off is looked for only up to an edge of the grid.
+_FAR = 1e6
 
 
 class Root(NamedTuple):
@@ -33,8 +34,11 @@ class Root(NamedTuple):
         return abs(self.power - 1) < 0.2 and not self.pole
 
 
-def find_roots(system: System, x: np.ndarray, width: np.ndarray, edges: Planes) -> list[Root]:
-    """Across each component, and each of the grid's `edges`, from the state `x` of a well with these widths."""
+def find_roots(system: System, x: np.ndarray, width: np.ndarray, edges: Planes, nearby: bool = True) -> list[Root]:
+    """Across each component, and each of the grid's `edges`, from the state `x` of a well with these widths.
+
+    Unless `nearby`, walkers are not held there, and may come to a root however far away it is.
+    """
     random, dim = np.random.default_rng(0), system.dim
     scatter = random.standard_normal((_STARTS, dim)) * width
     if isinstance(system, Map) or not callable(system.noise):
@@ -47,7 +51,8 @@ def find_roots(system: System, x: np.ndarray, width: np.ndarray, edges: Planes) 
     known = [np.asarray(edges.offsets)[np.all(edges.normals == normal, axis=1)] for normal in normals]
     lengths = np.sqrt(normals**2 @ width**2)
     lengths = np.where(lengths > 0, lengths, np.abs(normals).max(axis=1) * width.max())
-    reach = [max(1.1 * (n @ x - e).max(initial=0), _REACH * w) for n, e, w in zip(normals, known, lengths, strict=True)]
+    widths = _REACH if nearby else _FAR
+    reach = [max(1.1 * (n @ x - e).max(initial=0), widths * w) for n, e, w in zip(normals, known, lengths, strict=True)]
     # Pushed along the noise, the starts keep whatever it conserves.
     directions = scatter / np.where(width > 0, width, np.inf) ** 2
     directions /= np.linalg.norm(directions * width, axis=1, keepdims=True)

@@ -14,6 +14,7 @@ _RATE_MARGIN = 1.5
 # A kick is at most this share of the distance to a set. A third leaves mean times 3% too long.
 _OF_THE_DISTANCE = 0.3
 _LEAST_SHARE = 2.0**-20  # Float32 holds sums of these exactly.
+_ROUGH_LEAST_SHARE = 2.0**-12  # For scouts, which only have to find the way.
 
 
 def make_substeps(
@@ -28,7 +29,9 @@ def make_substeps(
     scale = np.where(scale > 0, scale, np.maximum(np.abs(home), scale.max()))
     random = np.random.default_rng(0)
     probe = random.uniform(0.5, 1, len(home)) * random.choice([-1, 1], len(home))
-    least_share = _LEAST_SHARE if settings.dt is None else 1.0
+    least_share = _ROUGH_LEAST_SHARE if settings.leeway > 1 else _LEAST_SHARE
+    if settings.dt is not None:
+        least_share = 1.0
     substeps = Substeps(home, scale, probe / np.abs(probe).max(), _RATE_MARGIN * stepping.reach * fineness, least_share)
     if not any(curved):
         return substeps

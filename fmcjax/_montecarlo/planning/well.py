@@ -35,6 +35,7 @@ class Well:
     # Attractors that do not absorb, since walkers soon leave them, and the time that it takes to mix with them.
     merged: tuple[Attractor, ...] = ()
     mixing_time: float = 0.0
+    holds: bool = True  # False where the attractor only stands for a start, which walkers may leave far behind.
     has_poles: bool = False  # Whether the drift diverges anywhere within reach.
 
     @property
@@ -112,7 +113,7 @@ class Well:
     def roots(self) -> list[Root]:
         nowhere = Planes(np.zeros((0, self.system.dim)), np.zeros(0))
         edges = nowhere if self.grid is None else edge_planes(self.grid, self.normals(self.grid))
-        return find_roots(self.system, self.attractor.x[0], self.width, edges)
+        return find_roots(self.system, self.attractor.x[0], self.width, edges, self.holds)
 
     def drive_at(self, depth: float) -> np.ndarray:
         """How fast the drive changes ln ρ all through a period, at `depth` in a Gaussian well."""

@@ -14,6 +14,8 @@ from fmcjax._problem import equation
 from fmcjax._problem.sets import Sets
 from fmcjax._support.types import AnyArray, Scalar
 
+_LOW_DIGITS = 97.0
+
 
 class Expiry(NamedTuple):
     bin: Scalar
@@ -60,6 +62,7 @@ class Touching(NamedTuple):
 
     sets: Sets
     bins: AnyArray  # For each set. Under a deadline, that of the first moment.
+    bridged: AnyArray  # False for a set that begins at a root of the noise, whose own step decides who reaches it.
 
     def overrule(self, index: Array, move: Move) -> Array:
         x, clock = join(move.x), move.scheme.clock
@@ -68,7 +71,7 @@ class Touching(NamedTuple):
         for which in reversed(range(self.sets.count)):
             touched = inside[which]
             if move.substep is not None and move.scheme.continuous:
-                touched |= self.sets(*self._furthest(which, move))[which] >= 0
+                touched |= self.bridged[which] & (self.sets(*self._furthest(which, move))[which] >= 0)
             index = jnp.where(touched, self.bins[which] + moment, index)
         return index
 
@@ -82,8 +85,19 @@ class Touching(NamedTuple):
         sigma = equation.noise(scheme.system, x, t) * scheme.kick_size
         along = sigma * normal if sigma.ndim == 1 else join(product(sigma.T, split(normal)))
         variance, gained = total(split(along**2)), total(split(normal * (x - before))) + speed * scheme.dt
-        further = move.slack / (jnp.sqrt(gained**2 + 2 * move.slack * variance) + abs(gained))
+        slack = _own_slack(move.slack, gained / jnp.sqrt(variance))
+        further = slack / (jnp.sqrt(gained**2 + 2 * slack * variance) + abs(gained))
         direction = sigma * along if sigma.ndim == 1 else join(product(sigma, split(along)))
         x, t = choose(gained < 0, (before, t - scheme.dt), (x, t))
         furthest, bounds = x + direction * jnp.where(variance > 0, further, 0), scheme.system.bounds
         return furthest if bounds is None else jnp.clip(furthest, bounds[:, 0], bounds[:, 1]), t
+
+
+def _own_slack(shared: Array, normal: Array) -> Array:
+    """Another exponential number for each walker, from the one that all share and the low digits of its own kick.
+
+    If all had the same, those that start beside a set would all touch it, or all get away.
+    """
+    turn = jnp.nan_to_num(normal * _LOW_DIGITS, posinf=0, neginf=0)
+    uniform = jnp.exp(-shared) + (turn - jnp.floor(turn))
+    return -jnp.log1p(jnp.floor(uniform) - uniform)
