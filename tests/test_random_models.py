@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import random_models
+import random_passages
 from random_models import FAMILIES, family_of, random_case
 from sampling import ESCAPE_TIMES, simulate
 
@@ -43,3 +44,12 @@ def test_the_solvers_find_the_rate(seed):
     assert result.log_rate == pytest.approx(log_rate, abs=5 * result.log_rate_stderr)
     if grid.coordinates is None:
         assert fmc.solve_fokker_planck(model, grid, D=D, progress=False).log_rate == pytest.approx(log_rate, abs=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(len(random_passages.FAMILIES)), ids=random_passages.family_of)
+def test_the_samplers_with_no_grid_find_the_value(seed):
+    case = random_passages.random_passage(seed)
+    result, value, stderr = case.solve(seed)
+    assert result.converged
+    assert value == pytest.approx(case.right, abs=4 * stderr)

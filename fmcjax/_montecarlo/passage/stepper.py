@@ -49,7 +49,7 @@ class Steps(NamedTuple):
     def scheme(self, course: Course, D: float, settings: Settings) -> Scheme:
         stepping, dt, _, fineness = self.step
         curved = [share > _CURVED or settings.halvings > 0 for share in self.curvatures]
-        substeps = make_substeps(stepping, fineness, settings, course.sets, curved)
+        substeps = make_substeps(stepping, dt, fineness, settings, course.sets, curved)
         system, boundaries = course.well.system, course.boundaries
         scheme = make_scheme(stepping.builder(dt), system, D, dt, boundaries, settings.scored, substeps)
         if self.times is not None and self.edges is not None:

@@ -9,8 +9,9 @@ from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.stage.substeps import Substeps
 from fmcjax._problem.sets import Sets
 
-# Times the scheme's own limit on the rate, so that the states for which the step was planned need no substeps.
+# λ h may be this many times what it is for the states for which the step was planned, so those need no substeps.
 _RATE_MARGIN = 1.5
+_LEAST_RATE_LIMIT = 0.03  # The density beside a pole errs by about a third of the limit.
 # A kick is at most this share of the distance to a set. A third leaves mean times 3% too long.
 _OF_THE_DISTANCE = 0.3
 _LEAST_SHARE = 2.0**-20  # Float32 holds sums of these exactly.
@@ -18,7 +19,12 @@ _ROUGH_LEAST_SHARE = 2.0**-12  # For scouts, which only have to find the way.
 
 
 def make_substeps(
-    stepping: Stepping, fineness: float, settings: Settings, sets: Sets | None = None, curved: Sequence[bool] = ()
+    stepping: Stepping,
+    dt: float,
+    fineness: float,
+    settings: Settings,
+    sets: Sets | None = None,
+    curved: Sequence[bool] = (),
 ) -> Substeps | None:
     """They are shortened beside those of the `sets` that are `curved`. A step that the user gave is never divided."""
     if not fineness:
@@ -32,7 +38,9 @@ def make_substeps(
     least_share = _ROUGH_LEAST_SHARE if settings.leeway > 1 else _LEAST_SHARE
     if settings.dt is not None:
         least_share = 1.0
-    substeps = Substeps(home, scale, probe / np.abs(probe).max(), _RATE_MARGIN * stepping.reach * fineness, least_share)
+    usual = min(max(stepping.rate, stepping.terrain.fastest) * dt, stepping.reach * fineness)
+    rate_limit = max(_RATE_MARGIN * usual, _LEAST_RATE_LIMIT * fineness)
+    substeps = Substeps(home, scale, probe / np.abs(probe).max(), rate_limit, least_share)
     if not any(curved):
         return substeps
     return substeps._replace(sets=sets, set_limits=np.where(curved, _OF_THE_DISTANCE * fineness**0.5, np.inf))
