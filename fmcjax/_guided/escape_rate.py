@@ -48,7 +48,8 @@ def escape_rate(
         guide: The result of `escape_routes`, which saves finding them again, or a JAX function `(x, t)` that grows
             along the way out. One that misses a way out is completed, or set aside.
         tolerance: The standard error of each `log_rate` to reach; 0.05 by default.
-        dt: The time step. The default keeps its bias in `log_rate` near 0.02, or below half the `tolerance`.
+        dt: The time step. The default keeps its bias in `log_rate` near 0.02, or below half the `tolerance`,
+            and walkers divide it beside a pole, a spike or a small set. A given step is never divided or replaced.
         max_steps: A budget of walker-steps for each `D`. The planning and one round are finished in any case.
         paths: Also return about this many whole trajectories, as `result.paths`.
         checkpoint: A file that keeps the finished rounds. The same call resumes from it exactly, and a lower

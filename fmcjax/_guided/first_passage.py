@@ -49,7 +49,8 @@ def first_passage(
         guide: A least-action path, the result of `escape_routes`, or a JAX function `(x, t)` that grows on the way to
             the set. It affects only the error.
         tolerance: The standard error to reach in the last `log_probability`, or in `log_mean_time`; 0.05 by default.
-        dt: The longest time step. Steps are shorter at first, and through a pulse.
+        dt: The longest time step. Steps are shorter at first, and through a pulse. Unless it is given, walkers also
+            divide it beside a pole, a spike or a small set.
         max_steps: A budget of walker-steps. The planning and one round are finished in any case.
         paths: Also return about this many whole trajectories that arrive, as `result.paths`.
         checkpoint: A file that keeps the finished rounds. The same call resumes from it exactly, and a lower

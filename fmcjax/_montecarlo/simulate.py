@@ -55,7 +55,8 @@ def simulate(
         key: A JAX random key. One key gives one result, whatever the cores or devices.
         phi_max: Cover every cell with Φ up to this. By default, climb until a way out of the grid is covered.
         dt: The time step; with a drive it is lowered to divide a phase cell. The default keeps the bias of the
-            deepest `log_density` near 0.02. To check it, `compare` with a run at half of `result.settings["dt"]`.
+            deepest `log_density` near 0.02. A part of the run checks it at half the step. If that
+            fails, the default is shortened, and a given step is kept and flagged.
         tolerance: Go on until the rms standard error of `log_density` is below this. By default it ends between
             0.02 and 0.06, the lower where that is cheap.
         reinjection: `"measured"`, which is exact; the paper's rules `"analytic"`, `"uniform"` and `"reflect"`; or

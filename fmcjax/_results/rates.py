@@ -18,7 +18,7 @@ class EscapeRate(Record, kind="escape rate"):
     Attributes:
         D: The noise intensity.
         log_rate: The natural logarithm of the rate, per unit of time or per iterate.
-        log_rate_stderr: Its standard error, which leaves out the time step's bias.
+        log_rate_stderr: Its standard error, which counts in the time step's estimated bias.
         log_rates: The same for each destination, of shape `(k,)`; NaN for one that was not seen.
         log_rates_stderr: Their standard errors.
         destinations: For each, a state on the attractor, or NaN for infinity: shape `(k, dim)`. With `to`, the index
@@ -27,7 +27,8 @@ class EscapeRate(Record, kind="escape rate"):
         converged: Whether the result can be trusted. If not, a warning has said why.
         messages: The warnings and notes. Like the next two, they are no part of the pytree.
         steps: The walker-steps taken.
-        settings: What was chosen, such as `"dt"`, `"dt_bias"` and `"guide"`: a tuple of each, with several `D`.
+        settings: What was chosen and measured, such as `"dt"`, `"dt_change"` and `"guide"`. With several `D`,
+            each is a tuple.
 
     >>> import numpy as np, fmcjax as fmc
     >>> one = np.ones(1)
@@ -65,7 +66,7 @@ class FirstPassage(Record, kind="first passage"):
         t: With `until`: the times, of which the last is `until`. They lie closer together at first.
         log_probability: The natural logarithm of the probability of having reached any set by each of them. It is
             NaN where too little was seen.
-        log_probability_stderr: Its standard error. Like the others, it leaves out the time step's bias.
+        log_probability_stderr: Its standard error. Like the others, it counts in the time step's estimated bias.
         log_mean_time: Without `until`: the logarithm of the mean time to the first set that is reached.
         log_mean_time_stderr: Its standard error.
         log_shares: For each set, the log of the probability that it comes first, given that one is reached; NaN for
@@ -75,7 +76,7 @@ class FirstPassage(Record, kind="first passage"):
         converged: Whether the result can be trusted. If not, a warning has said why.
         messages: The warnings and notes. Like the next two, they are no part of the pytree.
         steps: The walker-steps taken.
-        settings: What was chosen, such as `"dt"`, `"dt_bias"` and `"guide"`.
+        settings: What was chosen and measured, such as `"dt"`, `"dt_change"` and `"guide"`.
 
     >>> import numpy as np, fmcjax as fmc
     >>> sure = np.zeros(1)

@@ -19,7 +19,7 @@ EXACT_GRIDS = {
 def test_the_double_well_to_the_barrier_and_its_rate():
     result = simulate(WELL, WELL_GRID, 0.005, phi_max=0.255)
     assert_matches(result, well_density(0.005), 51, where=(X > -1) & (X < 0), most=0.05)
-    assert result.steps <= 3e8
+    assert result.steps <= 3e8 * 4 / 3  # The check of the step may add a third.
     assert result.escape == "edge"
     assert abs(result.log_rate + np.log(ESCAPE_TIMES[0.005])) < min(3 * result.log_rate_stderr, 0.14)
     assert result.log_density.dtype == np.float32

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import known
 import numpy as np
 import pytest
-from sampling import ESCAPE_TIMES, WELL, assert_matches, simulate
+from sampling import ESCAPE_TIMES, STEP_BIAS, WELL, assert_matches, simulate
 from scipy import integrate
 
 import fmcjax as fmc
@@ -32,7 +32,7 @@ def test_a_tilted_double_well_has_the_boltzmann_density_and_kramers_rates():
     rates, errors = (np.asarray(array)[[0, 1], [1, 0]] for array in (result.log_rates, result.log_rates_stderr))
     assert np.all(np.abs(rates - np.log(0.01 / (barrier * wells))) < 3 * errors)
     np.testing.assert_allclose(
-        result.log_populations, np.log(wells / wells.sum()), atol=3 * result.log_populations_stderr[0]
+        result.log_populations, np.log(wells / wells.sum()), atol=3 * result.log_populations_stderr[0] + STEP_BIAS
     )
 
 

@@ -79,7 +79,7 @@ def counting_stages(monkeypatch, interrupt_at=None):
     stages, stage = [], Sampler.stage
 
     def counted(sampler, climb):
-        stages.append(sampler.running == sampler.settings.replicas)  # Not those of the survey.
+        stages.append(sampler.running == sampler.settings.replicas)  # Not those of the survey or the check.
         if sum(stages) == interrupt_at:
             raise KeyboardInterrupt
         return stage(sampler, climb)
@@ -108,7 +108,7 @@ def test_a_finished_run_goes_deeper_and_finer_without_starting_over(tmp_path, mo
         assert_identical(simulate(WELL, WELL_GRID, 0.01, checkpoint=path, phi_max=0.1, tolerance=0.1), shallow)
         assert stages == []
         deep = simulate(WELL, WELL_GRID, 0.01, checkpoint=path, phi_max=0.2, tolerance=0.1)
-        assert len(stages) == len(deep.pieces.shift) - len(shallow.pieces.shift) > 0
+        assert sum(stages) == len(deep.pieces.shift) - len(shallow.pieces.shift) > 0
     fine = simulate(WELL, WELL_GRID, 0.01, checkpoint=path, phi_max=0.2, tolerance=0.012)
     assert rms(fine.log_density_stderr) <= 0.012 < rms(deep.log_density_stderr)
     assert_matches(fine, well_density(0.01), 20)

@@ -150,7 +150,7 @@ class Expedition:
         """Bring its rounds at half the step up to about this weight."""
         self.bar.set_description("checking the step")
         while (missing := weight - sum(each.weight for each in ascent.checks)) > weight / 4:
-            count = math.ceil(missing / (step_check.SHARE * ascent.most_weight) - 1e-6)
+            count = math.ceil(missing / (step_check.SHARE * ascent.most_weight))
             self.bar.reset(total=count * len(ascent.levels))
             run = functools.partial(ascent.next_check, missing / count, self.bar.update)
             self._add_round(ascent, ascent.checks, ", at half the step", run)
