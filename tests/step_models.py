@@ -87,6 +87,7 @@ def relaxing(start):
 
 
 WALL = [(0, None)]
+PAIR = fmc.Model(lambda x, t, _: jnp.array([1, -1]) / (x[0] - x[1]) - x, [0.7, -0.7])
 BOX = fmc.Model(lambda x, t, _: 0 * x, [0.5, 0.5], bounds=[(0, 1), (0, 1)])
 PLANE = fmc.Model(lambda x, t, _: jnp.array([-x[0] - x[0] * x[1], x[0] ** 2 - 4 * x[1]]), [0.0, 0.0], noise=[1, 0.5])
 NEURON = fmc.Model(hodgkin_huxley, [-62.27, 0.0727, 0.4985, 0.3603], noise=[1, 0, 0, 0])
@@ -103,6 +104,7 @@ CASES = {
     "pole, by simulate": Case(
         lambda **options: fmc.simulate(radius(1.0, WALL), fmc.Grid([(0, 6, 60)]), D=1.0, **options), "log_rate", -14.478
     ),
+    "pole between two particles": rate(PAIR, 1.0, lambda x, t: (x[0] - x[1]) / np.sqrt(2) - 6, -14.478),
     "polar angle": rate(polar_angle(0.5), 1 / 120, past(np.pi / 2), -14.571),
     "polar angle by a deadline": by_deadline(polar_angle(0.5), 1 / 120, past(np.pi / 2), 20.0, -12.11, 0.005),
     "polar angle, driven over": by_deadline(polar_angle(2.0), 1 / 120, past(np.pi / 2), 1.0, -13.9, 0.05),

@@ -13,6 +13,9 @@ import fmcjax as fmc
 from fmcjax._montecarlo.climbing import step_check
 from fmcjax._montecarlo.passage import courses, stepper
 from fmcjax._montecarlo.planning import time_step
+from fmcjax._montecarlo.planning.poles import pole_cautions, with_poles
+from fmcjax._montecarlo.planning.well import Well
+from fmcjax._noiseless.attractor import find_attractor
 
 slow, headline = pytest.mark.slow, pytest.mark.headline
 QUIET = {"key": jax.random.key(0), "progress": False}
@@ -154,3 +157,25 @@ def test_a_density_beside_a_pole_resumes_exactly(tmp_path):
     assert (again.steps, again.settings) == (result.steps, result.settings)
     exact = np.log(-np.diff(np.exp(-(np.linspace(0, 5, 26) ** 2) / 2)) / 0.2)
     assert np.all(np.abs(result.log_density - exact)[:18] < 4 * result.log_density_stderr[:18] + STEP_BIAS)
+
+
+def well_of(drift, start):
+    system = fmc.Model(lambda x, t, _: drift(x), start)._now()
+    return with_poles(Well(system, find_attractor(system, np.array(start)), 0.5))
+
+
+def test_a_pole_becomes_a_wall_only_where_it_is_a_plane():
+    np.testing.assert_allclose(well_of(lambda x: 1 / (x - 3) + 3 - x, [4.0]).system.bounds, [[3, np.inf]], atol=1e-4)
+    (wall,) = well_of(lambda x: jnp.array([1, -2]) / (x[0] - 2 * x[1]) - x, [1.0, -1.0]).oblique_walls
+    np.testing.assert_allclose(wall.planes.normals / wall.planes.normals[0, 0], [[1, -2]], rtol=1e-6)
+    disc = well_of(lambda x: x / (x @ x - 1), [0.1, 0.0])
+    assert (disc.system.bounds, disc.oblique_walls) == (None, ())
+    assert "pole on a curved surface" in pole_cautions([disc])[0]
+    assert not well_of(lambda x: -x / (1 + x**2) - x, [0.1]).has_poles
+
+
+@slow
+def test_a_set_with_no_gradient_gets_a_warning():
+    with pytest.warns(fmc.TrustWarning) as caught:
+        fmc.first_passage(models.relaxing([0.0]), lambda x, t: jnp.where(x[0] > 1, 1.0, -1.0), D=1.0, **QUIET)
+    assert any("to has no gradient" in str(each.message) for each in caught)

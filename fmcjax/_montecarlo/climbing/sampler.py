@@ -86,8 +86,9 @@ class Sampler:
     def process(self) -> Process:
         well, plan, normals = self.well, self.plan, self.well.normals(self.plan.fine)
         confinement = confine(well.system, plan.fine, edge_planes(plan.fine, normals), well.roots)
+        confinement = confinement._replace(boundaries=(*confinement.boundaries, *well.oblique_walls))
         stepping = SCHEMES[plan.scheme](well, plan.fine, plan.terrain)
-        substeps = make_substeps(stepping, plan.dt, plan.fineness, self.settings)
+        substeps = make_substeps(stepping, plan.fineness, self.settings)
         parts = (normals, confinement, plan.size, self.settings.scored, substeps)
         return make_process(stepping.builder(plan.dt), well.system, plan.fine, well.D, plan.dt, *parts)
 

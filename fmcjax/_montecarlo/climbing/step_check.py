@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fmcjax._montecarlo.planning.settings import Settings
+from fmcjax._montecarlo.planning.time_step import allowed_bias
 from fmcjax._montecarlo.stage.stitching import jackknife_error
 from fmcjax._problem.evaluation import may_be_singular
 from fmcjax._problem.model import Map, System
 
 SHARE = 0.25  # Of the run's own walker-steps.
 _MOST_HALVINGS = 3
-_SIGNIFICANT = 3.0  # Standard errors.
+_SIGNIFICANT, _SUSPICIOUS = 3.0, 2.5  # Standard errors.
 # One run in a hundred shows such a difference by chance, so it is believed only after this many more shares.
 _TO_CONFIRM = 3
 _TOO_ROUGH = 0.7  # Beyond this standard error, a logarithm is too skewed to compare.
@@ -50,10 +51,13 @@ class StepCheck(NamedTuple):
 AtHalfTheStep = Callable[[int], tuple[np.ndarray, float]]
 
 
-def check_step(rows: np.ndarray, at_half_the_step: AtHalfTheStep, allowed: float) -> StepCheck:
-    """`rows` is the jackknife of some logarithms, with the main one first. A bias of `allowed` is no failure."""
-    check = _compared(rows, *at_half_the_step(1), allowed)
-    return _compared(rows, *at_half_the_step(1 + _TO_CONFIRM), allowed) if check.failed else check
+def check_step(rows: np.ndarray, at_half_the_step: AtHalfTheStep, settings: Settings, depth: float) -> StepCheck:
+    """`rows` is the jackknife of some logarithms at this depth, with the main one first."""
+    allowed = allowed_bias(settings, depth)
+    if settings.halvings and settings.dt is None:  # A fault has been seen, and halving may only have made it smaller.
+        return _compared(rows, *at_half_the_step(1 + _TO_CONFIRM), allowed, _SUSPICIOUS)
+    check = _compared(rows, *at_half_the_step(1), allowed, _SIGNIFICANT)
+    return _compared(rows, *at_half_the_step(1 + _TO_CONFIRM), allowed, _SIGNIFICANT) if check.failed else check
 
 
 def should_refine(settings: Settings, system: System, check: StepCheck, blew_up: bool) -> bool:
@@ -65,14 +69,16 @@ def should_refine(settings: Settings, system: System, check: StepCheck, blew_up:
     return (blew_up or check.failed) and settings.halvings < _MOST_HALVINGS
 
 
-def _compared(rows: np.ndarray, halved: np.ndarray, variance_ratio: float, allowed: float) -> StepCheck:
+def _compared(
+    rows: np.ndarray, halved: np.ndarray, variance_ratio: float, allowed: float, significant: float
+) -> StepCheck:
     errors = jackknife_error(rows)
     stderr = errors * math.sqrt(1 + variance_ratio)
     with np.errstate(invalid="ignore"):
         # The mean of a logarithm lies half a variance below the logarithm of the mean.
         change = halved + errors**2 * (variance_ratio - 1) / 2 - rows[-1]
         usable = (errors > 0) & (stderr < _TOO_ROUGH) & ~np.isnan(change)
-        failed = usable & (np.abs(change) > np.maximum(_SIGNIFICANT * stderr, allowed / 2))
+        failed = usable & (np.abs(change) > np.maximum(significant * stderr, allowed / 2))
     if not usable.any():
         return StepCheck()
     shown = int(np.argmax(failed if failed.any() else usable))

@@ -11,7 +11,6 @@ from fmcjax._montecarlo.climbing import step_check
 from fmcjax._montecarlo.climbing.step_check import StepCheck
 from fmcjax._montecarlo.driver.estimate import Combined, combine, estimate
 from fmcjax._montecarlo.driver.rounds import Rounds
-from fmcjax._montecarlo.planning.time_step import allowed_bias
 from fmcjax._montecarlo.stage.stitching import Tally, add_tallies, jackknife_error
 
 _BANDS = 3  # Of depth, in each of which the density is compared.
@@ -40,8 +39,8 @@ class HalfStepRounds:
         return math.ceil(self._rounds.effort / self._rounds.most_effort())
 
     def check(self) -> StepCheck:
-        allowed = allowed_bias(self._rounds.settings, max(climb.level for climb in self._rounds.climbs))
-        return step_check.check_step(self._compared(self._combined), self._at_half_the_step, allowed)
+        rows, depth = self._compared(self._combined), max(climb.level for climb in self._rounds.climbs)
+        return step_check.check_step(rows, self._at_half_the_step, self._rounds.settings, depth)
 
     def _at_half_the_step(self, shares: int) -> tuple[np.ndarray, float]:
         while self._climbs < shares * self.climbs_in_a_share:

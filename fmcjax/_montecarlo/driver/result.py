@@ -14,6 +14,7 @@ from fmcjax._montecarlo.driver.rounds import Rounds
 from fmcjax._montecarlo.driver.sensitivities import sensitivity_fields
 from fmcjax._montecarlo.driver.slopes import Slopes, find_slopes
 from fmcjax._montecarlo.driver.verdict import dt_bias, reasons_to_doubt
+from fmcjax._montecarlo.planning.poles import pole_cautions
 from fmcjax._montecarlo.planning.schemes import SCHEMES
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage.stitching import with_error
@@ -54,6 +55,7 @@ def landscape(rounds: Rounds, dtype: DTypeLike) -> Outcome:
         doubts, cautions = doubts + _overflowed(slopes), cautions + _too_long_for_scores(rounds)
         cautions += unknown_memory([sampler.well for sampler in rounds.samplers])
     cautions += tuple(caution for climb in rounds.climbs for caution in climb.cautions)
+    cautions += pole_cautions(sampler.well for sampler in rounds.samplers)
     if rounds.rule.biased:
         notes += (f"reinjection={settings.reinjection!r} is approximate, and the error bars leave out its bias.",)
     if (bias := dt_bias(rounds)) > 2 * rms_error(combined):

@@ -146,7 +146,8 @@ class Course:
     @functools.cached_property
     def boundaries(self) -> tuple[Boundary, ...]:
         """A wall or a root that lies in a set is only there to be reached."""
-        return confine_freely(self.well.system, self.roots, self._lies_in_a_set, self.well.width)
+        own = confine_freely(self.well.system, self.roots, self._lies_in_a_set, self.well.width)
+        return (*own, *self.well.oblique_walls)
 
     @functools.cached_property
     def sets_at_roots(self) -> np.ndarray:

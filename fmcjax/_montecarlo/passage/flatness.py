@@ -33,6 +33,11 @@ def surfaces(well: Well, sets: Sets, x: np.ndarray, t: np.ndarray, until: float 
     return [surface for surface in found if surface is not None]
 
 
+def is_level(sets: Sets, x: np.ndarray, t: np.ndarray) -> bool:
+    """Whether `to` has no gradient at any of these states, as a `jnp.where` of constants has none."""
+    return not sets.moving and not sets.gradients(x, t).any()
+
+
 def curved_share(well: Well, sets: Sets, surface: Surface, dt: float, until: float | None) -> float:
     """The share of the states within a step of the surface that its tangent planes put on the wrong side."""
     random, local = np.random.default_rng(0), surface.local

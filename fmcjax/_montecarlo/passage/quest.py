@@ -16,7 +16,6 @@ from fmcjax._montecarlo.passage.ascent import Ascent, Fluxes, mean_fluxes
 from fmcjax._montecarlo.passage.course import Course, Destination
 from fmcjax._montecarlo.passage.expedition import Expedition
 from fmcjax._montecarlo.passage.guidance import Advice
-from fmcjax._montecarlo.planning.time_step import allowed_bias
 from fmcjax._montecarlo.stage.stitching import jackknife_error
 
 Logs = dict[Destination, np.ndarray]  # The jackknife's rows of each flux.
@@ -151,8 +150,8 @@ class Quest(abc.ABC):
             ratio = max(2 * each.weight / sum(check.weight for check in each.checks) for each in self.checked)
             return compared(halved)[-1], ratio
 
-        allowed = allowed_bias(self.expedition.settings, main.plan.terrain.depth)
-        self.check = step_check.check_step(compared(logs), at_half_the_step, allowed)
+        settings = self.expedition.settings
+        self.check = step_check.check_step(compared(logs), at_half_the_step, settings, main.plan.terrain.depth)
 
     def pursue(self) -> None:
         expedition = self.expedition

@@ -24,6 +24,7 @@ from fmcjax._montecarlo.passage.tracing import traced_paths
 from fmcjax._montecarlo.paths.genealogy import checked_count
 from fmcjax._montecarlo.planning.devices import Hardware, checked_devices
 from fmcjax._montecarlo.planning.obstacles import Probes, meets_a_root
+from fmcjax._montecarlo.planning.poles import pole_cautions
 from fmcjax._montecarlo.planning.precision import float32_suffices_without_a_grid, precision_notes
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.stage.guides import Given
@@ -239,11 +240,9 @@ def _outcome(quest: Quest, count: int | None, dtype: np.dtype) -> Outcome:
             f"The gradient's standard error is {error:.0%} of its length. It may be zero; if not, lower tolerance.",
         )
     plan = max((each.climber.plan for each in quest.ascents), key=lambda plan: plan.bias)
-    if quest.expedition.settings.dt is not None and any(each.climber.steps.misses_a_set for each in quest.ascents):
-        cautions += (
-            f"A set is too thin, too curved or too brief for steps of dt={plan.dt:.3g}, which can miss it or touch it "
-            "falsely. Leave dt out, so that walkers take shorter steps beside it.",
-        )
+    cautions += pole_cautions(each.climber.well for each in quest.ascents)
+    for each in quest.ascents:
+        cautions += each.climber.steps.cautions(quest.expedition.settings)
     if plan.bias > 2 * quest.counted_bias:
         notes += (f"dt={plan.dt:.3g} may bias the log by about {plan.bias:.2g}, more than the error bars count.",)
     return Outcome(quest, paths, doubts, cautions, notes)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fmcjax._montecarlo.climbing.probing import RUNAWAY
 from fmcjax._montecarlo.passage.course import Course
-from fmcjax._montecarlo.passage.flatness import curved_share, surfaces
+from fmcjax._montecarlo.passage.flatness import curved_share, is_level, surfaces
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.substeps import make_substeps
 from fmcjax._montecarlo.planning.terrain import Terrain
@@ -34,12 +34,22 @@ class Steps(NamedTuple):
     times: np.ndarray | None = None  # Under a deadline: of every tick, and of the edges of the cells.
     edges: np.ndarray | None = None
     curvatures: tuple[float, ...] = ()  # The `curved_share` of each set.
+    lacks_gradient: bool = False  # Whether `to` has none where walkers arrive.
     is_halved: bool = False  # Whether each of the steps between `times` is taken as two.
 
-    @property
-    def misses_a_set(self) -> bool:
-        """Whether undivided steps would be far off."""
-        return max(self.curvatures, default=0) > _FAR_FROM_FLAT
+    def cautions(self, settings: Settings) -> tuple[str, ...]:
+        """Of sets that these steps cannot resolve."""
+        if self.lacks_gradient:
+            return (
+                "to has no gradient, so no path is seen to touch the set between two steps, and arrivals are too few. "
+                "Give a function that rises towards the set, such as x[0] - 1.",
+            )
+        if settings.dt is not None and max(self.curvatures, default=0) > _FAR_FROM_FLAT:
+            return (
+                f"A set is too thin, too curved or too brief for steps of dt={settings.dt:.3g}, which can miss it or "
+                "touch it falsely. Leave dt out, so that walkers take shorter steps beside it.",
+            )
+        return ()
 
     def halved(self) -> "Steps":
         return self._replace(
@@ -49,7 +59,7 @@ class Steps(NamedTuple):
     def scheme(self, course: Course, D: float, settings: Settings) -> Scheme:
         stepping, dt, _, fineness = self.step
         curved = [share > _CURVED or settings.halvings > 0 for share in self.curvatures]
-        substeps = make_substeps(stepping, dt, fineness, settings, course.sets, curved)
+        substeps = make_substeps(stepping, fineness, settings, course.sets, curved)
         system, boundaries = course.well.system, course.boundaries
         scheme = make_scheme(stepping.builder(dt), system, D, dt, boundaries, settings.scored, substeps)
         if self.times is not None and self.edges is not None:
@@ -109,7 +119,7 @@ class Stepper:
         sets, until = self.course.sets, self.course.until
         if sets is None or isinstance(well.system, Map):
             return self._steps(well, terrain, phases, edges, compiled)
-        origins = filter(None, (terrain.states or (self.course.x, self.course.t), arrivals))
+        origins = list(filter(None, (terrain.states or (self.course.x, self.course.t), arrivals)))
         found = [surface for x, t in origins for surface in surfaces(well, sets, x, t, until)]
         found = [surface for surface in found if not self.course.sets_at_roots[surface.which]]
         rates = [np.median(np.nan_to_num(surface.local.rates)) for surface in found]
@@ -121,7 +131,7 @@ class Stepper:
             curvatures[surface.which] = max(curvatures[surface.which], share)
         if max(curvatures) > _CURVED and not steps.step.fineness and self.settings.dt is None:
             steps = self.divided()._steps(well, terrain, phases, edges, compiled)
-        return steps._replace(curvatures=tuple(curvatures))
+        return steps._replace(curvatures=tuple(curvatures), lacks_gradient=not found and is_level(sets, *origins[0]))
 
     def _steps(
         self, well: Well, terrain: Terrain, phases: int, edges: np.ndarray | None, compiled: str | None

@@ -3,14 +3,17 @@
 import copy
 import dataclasses
 import functools
+import itertools
+from collections.abc import Iterable
 
 import jax
 import numpy as np
 from jax import Array
 
 from fmcjax._montecarlo.planning.well import Well
+from fmcjax._montecarlo.stage.boundaries import Planes, Walls
 from fmcjax._problem import equation
-from fmcjax._problem.evaluation import in_batches, may_be_singular, quick_jit
+from fmcjax._problem.evaluation import in_batches, linearise, may_be_singular, quick_jit
 from fmcjax._problem.model import Map, System
 
 _REACH = 20.0  # In widths of the well.
@@ -18,39 +21,84 @@ _MOST_LINES = 64
 _POINTS, _ZOOMS = 256, 3  # On a line, and how often the interval around a peak is sampled again.
 # Each zoom narrows the interval by 128, so the drift at a simple pole grows a million times, and a smooth one hardly.
 _DIVERGING = 300.0
+_PRECISION = 1e-5  # Of a pole's place, in widths of the well.
 _OUT_OF_REACH = 60.0  # An action over D, beyond which no walker comes.
 
 
 def with_poles(well: Well) -> Well:
-    """The same well, marked if there is a pole within reach along any component.
+    """The same well, with any poles that lie within reach along its components.
 
-    A pole that lies across one component becomes a reflecting wall. The equation does not cross it either, or else
-    has no meaning there.
+    A pole on a plane becomes a reflecting wall. The equation does not cross it either, or else has no meaning there.
     """
     system = well.system
     if isinstance(system, Map) or not may_be_singular(system):
         return well
-    axes = np.flatnonzero(well.width > 0)[:_MOST_LINES]
     bounds = np.tile([-np.inf, np.inf], (system.dim, 1)) if system.bounds is None else np.array(system.bounds)
     origins = np.vstack([well.attractor.x[:1], well.scattered(0.1, 2)])
-    found, walled = False, False
-    for axis in axes:
-        for side in (0, 1):
-            place = _nearest_pole(well, origins[0], axis, side, bounds[axis, side])
-            if place is None:
-                continue
-            found = True
-            elsewhere = [_nearest_pole(well, origin, axis, side, bounds[axis, side]) for origin in origins[1:]]
-            precision = 1e-5 * well.width[axis]
-            is_a_plane = all(other is not None and abs(other - place) < precision for other in elsewhere)
-            if is_a_plane and well.samples[1].diffusion[0, axis, axis] > 0:
-                walled |= abs(place - bounds[axis, side]) > precision
-                # Just inside, since float32 may round the wall itself to the far side.
-                bounds[axis, side] = place + (1 - 2 * side) * (precision + 1e-6 * abs(place))
-    if walled:
+    found, curved, planes = False, False, list[tuple[np.ndarray, float]]()
+    for axis, side in itertools.product(np.flatnonzero(well.width > 0)[:_MOST_LINES], (0, 1)):
+        place = _nearest_pole(well, origins[0], axis, side, bounds[axis, side])
+        if place is None:
+            continue
+        found = True
+        places = [place, *(_nearest_pole(well, origin, axis, side, bounds[axis, side]) for origin in origins[1:])]
+        if None in places:  # It is a point or a line, which walkers go round.
+            continue
+        points = origins.copy()
+        points[:, axis] = places
+        plane = _plane_through(well, points, axis, side)
+        curved |= plane is None
+        if plane is not None and not any(
+            np.allclose(plane[0] * well.width, n * well.width, atol=1e-3) for n, _ in planes
+        ):
+            planes.append(plane)
+    if not found:
+        return well
+    return _walled(dataclasses.replace(well, has_poles=True, has_curved_pole=curved), bounds, planes)
+
+
+def pole_cautions(wells: Iterable[Well]) -> tuple[str, ...]:
+    if not any(well.has_curved_pole for well in wells):
+        return ()
+    return (
+        "The drift has a pole on a curved surface, which a step can cross though the equation may not. Use the "
+        "distance from that surface as a component, so that it becomes a wall.",
+    )
+
+
+def _plane_through(well: Well, points: np.ndarray, axis: int, side: int) -> tuple[np.ndarray, float] | None:
+    """The inward normal and the offset of a plane just short of these points of a pole, if they lie on one.
+
+    Beside a pole, the gradient of the drift is that of the distance to it.
+    """
+    inwards = (1 - 2 * side) * np.eye(well.system.dim)[axis]
+    gradient = linearise(well.system, points[:1] + _PRECISION * well.width * inwards).jacobian[0, axis] * well.width
+    gradient = np.where(np.abs(gradient) > _PRECISION**0.5 * np.abs(gradient).max(), gradient, 0)
+    normal = np.divide(gradient, well.width, out=np.zeros_like(gradient), where=well.width > 0)
+    normal *= np.sign(normal @ inwards) / np.linalg.norm(gradient)
+    if not np.ptp(points @ normal) < _PRECISION:
+        return None
+    # Float32 may round a state on the pole itself to the far side.
+    return normal, float(points[0] @ normal + _PRECISION + 1e-6 * np.abs(points[0]) @ np.abs(normal))
+
+
+def _walled(well: Well, bounds: np.ndarray, planes: list[tuple[np.ndarray, float]]) -> Well:
+    """A plane across one component goes into the model's `bounds`. One with no noise across it needs no wall."""
+    before, oblique = bounds.copy(), []
+    for normal, offset in planes:
+        if not normal @ well.samples[1].diffusion[0] @ normal > 0:
+            continue
+        axis, *others = np.flatnonzero(normal)
+        if others:
+            oblique.append((normal, offset))
+        else:
+            bounds[axis, int(normal[axis] < 0)] = offset / normal[axis]
+    system = well.system
+    if not np.array_equal(bounds, before):
         system = copy.copy(system)
         system.bounds = bounds
-    return dataclasses.replace(well, system=system, has_poles=True) if found else well
+    walls = (Walls(Planes(*map(np.array, zip(*oblique, strict=True)))),) if oblique else ()
+    return dataclasses.replace(well, system=system, oblique_walls=walls)
 
 
 def _nearest_pole(well: Well, origin: np.ndarray, axis: int, side: int, wall: float) -> float | None:

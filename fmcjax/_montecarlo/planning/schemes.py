@@ -147,7 +147,7 @@ class ByExponential(Stepping):
 
     def suits(self, settings: Settings) -> bool:
         well = self.well
-        if well.noise_varies or well.bends or well.system.bounds is not None or settings.uneven:
+        if well.noise_varies or well.bends or well.system.bounds is not None or well.oblique_walls or settings.uneven:
             return False
         return well.attractor.fastest_rate > _STIFF * self._slowest and bool(np.isfinite(self._jacobians).all())
 

@@ -9,9 +9,10 @@ from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.stage.substeps import Substeps
 from fmcjax._problem.sets import Sets
 
-# λ h may be this many times what it is for the states for which the step was planned, so those need no substeps.
+# Times the scheme's own limit on λ dt, so that the states for which the step was planned need no substeps.
 _RATE_MARGIN = 1.5
-_LEAST_RATE_LIMIT = 0.03  # The density beside a pole errs by about a third of the limit.
+# The density beside a pole errs by about a third of λ h. A rate does not, since so few walkers are there.
+_FOR_A_DENSITY = 0.04
 # A kick is at most this share of the distance to a set. A third leaves mean times 3% too long.
 _OF_THE_DISTANCE = 0.3
 _LEAST_SHARE = 2.0**-20  # Float32 holds sums of these exactly.
@@ -20,7 +21,6 @@ _ROUGH_LEAST_SHARE = 2.0**-12  # For scouts, which only have to find the way.
 
 def make_substeps(
     stepping: Stepping,
-    dt: float,
     fineness: float,
     settings: Settings,
     sets: Sets | None = None,
@@ -38,8 +38,8 @@ def make_substeps(
     least_share = _ROUGH_LEAST_SHARE if settings.leeway > 1 else _LEAST_SHARE
     if settings.dt is not None:
         least_share = 1.0
-    usual = min(max(stepping.rate, stepping.terrain.fastest) * dt, stepping.reach * fineness)
-    rate_limit = max(_RATE_MARGIN * usual, _LEAST_RATE_LIMIT * fineness)
+    is_binned = well.has_poles and stepping.grid is not None
+    rate_limit = fineness * (_FOR_A_DENSITY if is_binned else _RATE_MARGIN * stepping.reach)
     substeps = Substeps(home, scale, probe / np.abs(probe).max(), rate_limit, least_share)
     if not any(curved):
         return substeps

@@ -10,7 +10,7 @@ import numpy as np
 from fmcjax._montecarlo.planning.confinement import edge_planes
 from fmcjax._montecarlo.planning.roots import Root, find_roots
 from fmcjax._montecarlo.stage.arrival import linear_part
-from fmcjax._montecarlo.stage.boundaries import Planes
+from fmcjax._montecarlo.stage.boundaries import Planes, Walls
 from fmcjax._noiseless import drive
 from fmcjax._noiseless.attractor import Attractor
 from fmcjax._noiseless.flow import mirrored
@@ -37,6 +37,8 @@ class Well:
     mixing_time: float = 0.0
     holds: bool = True  # False where the attractor only stands for a start, which walkers may leave far behind.
     has_poles: bool = False  # Whether the drift diverges anywhere within reach.
+    has_curved_pole: bool = False
+    oblique_walls: tuple[Walls, ...] = ()  # At poles on planes that lie across no single component.
 
     @property
     def width(self) -> np.ndarray:
@@ -90,9 +92,8 @@ class Well:
     def is_smooth(self) -> bool:
         """Whether there is no wall, and nothing in the drift that can make a kink or a jump."""
         program = self.system._function.program  # type: ignore[attr-defined]
-        return self.system.bounds is None and not any(
-            e.primitive.name in _KINKS for e in jaxprs.reading(program, slice(2))
-        )
+        walled = self.system.bounds is not None or bool(self.oblique_walls)
+        return not walled and not any(e.primitive.name in _KINKS for e in jaxprs.reading(program, slice(2)))
 
     @functools.cached_property
     def bends(self) -> bool:

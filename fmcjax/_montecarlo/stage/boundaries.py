@@ -96,6 +96,8 @@ class Walls(NamedTuple):
             for _ in range(_SWEEPS):
                 pushes = (pushes + jnp.maximum(through - _dot(helps, pushes), 0)) / 2
         pushed = free + _dot(directions.T, pushes)
+        if step.system.bounds is None:
+            return pushed
         return jnp.clip(pushed, *jnp.asarray(step.system.bounds).T)  # At a corner, one push may undo another.
 
 
