@@ -83,7 +83,7 @@ CASES = {
     "Passage under a hidden ramp": (passage(hard.RAMPED_JUNCTION, 4, 0.01, 35.0, 16), -52.68),
     "Passage of a neuron, mean time": (passage(hard.neuron(0.012), 0.02, 0.0025**2 / 0.02), 5.101),
 }
-CALIBRATED = ("Double well", "Driven Duffing", "Parametric")
+CALIBRATED = ("Double well", "Driven Duffing", "Parametric", "Passage under a pulse", "Passage of a neuron")
 
 
 def chosen(parts):
@@ -97,13 +97,13 @@ def times(parts):
 
 
 def bars(parts):
-    header("Case", "Keys", "Within 2 standard errors", "Mean error", "rms error", "rms standard error")
+    header("Case", "Keys", "Within 2 standard errors", "Mean error", "rms error", "rms, in standard errors")
     for name in chosen(parts or CALIBRATED):
         run, known = CASES[name]
         values, stderr = np.array([run(jax.random.key(seed))[:2] for seed in range(KEYS)]).T
         errors = values - known
         inside = f"{np.mean(np.abs(errors) < 2 * stderr):.0%}"
-        row(name, KEYS, inside, errors.mean(), np.sqrt(np.mean(errors**2)), np.sqrt(np.mean(stderr**2)))
+        row(name, KEYS, inside, errors.mean(), np.sqrt(np.mean(errors**2)), np.sqrt(np.mean((errors / stderr) ** 2)))
 
 
 def depths(_):

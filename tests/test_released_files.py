@@ -53,6 +53,8 @@ def test_a_rate_carries_on(tmp_path):
     assert_estimate(after, after.log_rate, after.log_rate_stderr, exact)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_a_deadline_carries_on(tmp_path):
     _, path = stored("deadline", tmp_path)
     after = runs.deadline(tolerance=0.025, checkpoint=path)

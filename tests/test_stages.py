@@ -23,6 +23,8 @@ def climb(model, grid, D, key, count, dt=0.015, **options):
     return *stages.log_density(state), pieces, state.converged
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_a_whole_climb_under_jit_and_vmap_over_the_drive_and_the_noise():
     table = known.table("driven_duffing_D0.02")
 
@@ -106,6 +108,8 @@ def linear_climb(key, **params):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_the_first_estimate_has_a_gradient():
     def mean(force):
         model, key = fmc.Model(linear, [0.0], LINEAR | {"force": force}), jax.random.key(0)

@@ -36,6 +36,8 @@ def test_the_far_tails_of_a_stiff_plane_are_right_or_marked(monkeypatch):
     assert np.nanmax(errors[~result.unreliable & ~other.unreliable]) < 0.1
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_derivatives_beside_a_core_are_marked_and_warned_of():
     grid = fmc.Grid([(-1.8, 1.8, 18)])
 

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 import fmcjax as fmc
 
-pytestmark = [pytest.mark.slow, pytest.mark.headline]
+pytestmark = [pytest.mark.slow, pytest.mark.in_ci]
 
 QUIET = {"key": jax.random.key(0), "progress": False}
 # A gradient is sampled until its standard error is 2% of its length, and is documented to 5%.

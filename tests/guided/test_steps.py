@@ -17,7 +17,7 @@ from fmcjax._montecarlo.planning.poles import pole_cautions, with_poles
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._noiseless.attractor import find_attractor
 
-slow, headline = pytest.mark.slow, pytest.mark.headline
+slow, in_ci = pytest.mark.slow, pytest.mark.in_ci
 QUIET = {"key": jax.random.key(0), "progress": False}
 IN_CI = ("pole with no wall", "pole, by simulate", "narrow window", "start beside a set", "neuron", "set that opens")
 
@@ -28,7 +28,7 @@ def assert_right(case, result, value, stderr):
 
 
 def marks(name):
-    return [] if name == "slab" else [slow, headline] if name in IN_CI else [slow]
+    return [] if name == "slab" else [slow, in_ci] if name in IN_CI else [slow]
 
 
 @pytest.mark.filterwarnings("ignore:Most walkers leave through an edge")
@@ -45,7 +45,7 @@ def no_substeps(monkeypatch):
 
 @pytest.mark.usefixtures("no_substeps")
 @pytest.mark.parametrize(
-    "name", ["slab", *(pytest.param(n, marks=[slow, headline]) for n in ("pole", "narrow window"))]
+    "name", ["slab", pytest.param("pole", marks=[slow, in_ci]), pytest.param("narrow window", marks=slow)]
 )
 def test_the_check_alone_objects(name, monkeypatch):
     monkeypatch.setattr(step_check, "_MOST_HALVINGS", 1)
@@ -63,6 +63,8 @@ def test_a_failed_check_brings_in_substeps(monkeypatch):
     assert_right(CASES["slab"], result, *found)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_a_given_step_is_flagged_and_kept():
     with pytest.warns(fmc.TrustWarning) as caught:
         result, *_ = CASES["slab"].solve(dt=0.02)
@@ -114,7 +116,7 @@ def test_a_share_that_is_nan_has_a_message():
 
 
 @slow
-@headline
+@in_ci
 def test_a_gradient_and_paths_beside_a_pole():
     def solve(k):
         model = fmc.Model(lambda r, t, k: 2 / r - k * r, [1.0], k)
@@ -133,7 +135,7 @@ def test_a_gradient_and_paths_beside_a_pole():
 
 
 @slow
-@headline
+@in_ci
 def test_paths_checkpoints_and_devices_beside_a_small_set(tmp_path):
     case, path = CASES["slab"], tmp_path / "run.npz"
     first, value, _ = case.solve(checkpoint=path, paths=256)

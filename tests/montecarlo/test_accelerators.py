@@ -139,6 +139,8 @@ def test_a_gpu_gets_the_rounds_that_fill_it_and_none_of_the_planning(monkeypatch
     assert hardware.host.platform == devices.Hardware([pretend("gpu")], in_float64=False).host.platform == "cpu"
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_the_device_of_a_rate_follows_from_its_real_walkers(monkeypatch):
     asked = []
     monkeypatch.setattr(devices.Hardware, "for_rounds", lambda self, numbers: asked.append(numbers))

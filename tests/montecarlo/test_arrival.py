@@ -111,6 +111,8 @@ def test_phase_flips_are_an_escape_at_twice_the_period():
     assert_rate(simulate(model, fmc.Grid([(-1.2, 1.2, 48)] * 2), 0.0012), -8.455)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_no_arrival_is_lost_where_a_level_runs_through_a_core():
     """Looking for arrivals only at fixed intervals would make this rate low by 0.16."""
     model = fmc.Model(lambda x, t, _: jnp.array([x[0] - x[0] ** 3, -x[1]]), [-1.0, 0.0])

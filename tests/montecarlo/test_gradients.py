@@ -51,6 +51,8 @@ def assert_rate(slopes, errors, exact):
     assert abs(slopes["log_rate"] - exact) < min(3.5 * errors["log_rate"], 0.05 * abs(exact))
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_steps_of_an_optimiser_on_a_loss_that_leaves_out_unknown_cells(caplog):
     def loss(tilt):
         result = simulate(fmc.models.double_well(tilt), WELL_GRID, 0.02, phi_max=0.12, effort=3e6)

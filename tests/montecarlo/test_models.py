@@ -63,6 +63,8 @@ def test_the_logistic_map_against_its_transfer_operator(r, D):
     assert_matches(result, truth, 30)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_a_map_s_jumps_out_of_the_grid_are_its_escape_rate():
     grid = fmc.Grid([(-0.9, 0.9, 80)])
     with pytest.warns(fmc.TrustWarning, match="measures the grid's edge"):
@@ -211,6 +213,8 @@ def test_a_short_pulse_in_the_drive_is_not_stepped_over():
     assert abs(coarse.log_rate - log_rate) > 3 * coarse.log_rate_stderr
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_weak_noise_on_a_coarse_grid_is_refined_internally():
     grid = fmc.Grid([(-1.8, 0.5, 23)])
     result = simulate(WELL, grid, 0.003, effort=2e6)
@@ -246,6 +250,8 @@ def test_any_units(units):
     assert in_units(*units).settings["precision"] == "float32"
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_where_float32_cannot_resolve_the_step_it_says_so_and_uses_float64():
     with pytest.warns(fmc.TrustWarning, match="float32 cannot resolve"):
         result = in_units(origin=1e6)

@@ -46,6 +46,8 @@ def test_reflection_needs_detailed_balance(name):
         simulate(table.model, table.grid, table.D, reinjection="reflect")
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_the_measured_reinjection_probability_is_the_exact_flux():
     """For a linear model, the pair of states before and after a step can be drawn directly."""
     D, dt, grid = 0.01, 0.02, fmc.Grid([(-0.6, 0.6, 96)] * 2)

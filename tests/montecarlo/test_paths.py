@@ -48,6 +48,8 @@ def test_the_ridge_and_the_mean_noise_follow_the_optimal_path(climbing):
     assert np.sum(np.ravel(mean)[late] * control[late]) / np.sum(control[late] ** 2) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_the_ensemble_is_that_of_plain_monte_carlo():
     D, dt = 0.05, 0.02
     paths = simulate(WELL, WELL_GRID, D, dt=dt, effort=1e6, paths=1024, paths_to=to_the_barrier).paths
@@ -76,6 +78,8 @@ def test_maier_stein_escapes_by_two_paths_off_the_axis():
     assert 0.25 < np.sum(paths.weights * (y > 0)) < 0.75
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_driven_paths_keep_the_drive_s_time_and_change_no_result():
     model, grid = fmc.models.driven_duffing(), fmc.Grid([(-1.8, 0.6, 120)], phases=32)
     result = simulate(model, grid, 0.02, effort=2e6, paths=64)

@@ -8,11 +8,13 @@ import pickle
 import tracemalloc
 import types
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from sampling import simulate
+from scipy import sparse
 
 import fmcjax as fmc
 from fmcjax._problem.consistency import as_they_are
@@ -270,3 +272,78 @@ def test_a_loop_stays_a_loop():
 @pytest.mark.filterwarnings("error")
 def test_taking_a_snapshot_warns_of_nothing():
     fmc.Model(lambda x, t, p: -1e50 * jnp.asarray(x).astype(x.dtype), [0.0])._now()
+
+
+class Scaled(eqx.Module):
+    k: jax.Array
+
+    @eqx.filter_jit
+    def __call__(self, x):
+        return self.k * K * x
+
+
+def test_an_edit_reaches_a_jitted_method_of_params():
+    model = fmc.Model(lambda x, t, scaled: scaled(x), [0.0], Scaled(jnp.ones(())))
+    for k in (1.0, 1.2):
+        edit(k)
+        assert linearise(model, ONE).drift == pytest.approx(k)
+
+
+def test_an_edit_of_a_sparse_matrix_or_a_range_reaches_an_inner_jit():
+    held = {"matrix": sparse.csr_array(np.eye(1)), "terms": range(1)}
+    inner = jax.jit(lambda x: len(held["terms"]) * x)
+    model = fmc.Model(lambda x, t, p: inner(x) * held["matrix"].data, [0.0])
+    kept = jax.make_jaxpr(model.drift)(jnp.ones(1), 0.0, None)
+    assert linearise(model, ONE).drift == 1
+    held["matrix"].data[:], held["terms"] = 2, range(3)
+    assert linearise(model, ONE).drift == 6
+    del kept
+
+
+def test_the_copy_keeps_what_is_in_a_set_and_what_a_jit_would_pass():
+    class Species:
+        def __init__(self):
+            self.change = np.array([1.0])
+
+    species = Species()
+    active, rates = {species}, {species: 2.0}
+    switched = jax.jit(lambda x, on, n: jnp.where(~on, 0, RATES * x**n), static_argnums=2)
+
+    def drift(x, t, params):
+        return switched(x, True, 2) + (species in active) * rates[species] * species.change
+
+    assert linearise(fmc.Model(drift, [0.0]), ONE).drift == 3
+
+
+TABLE = None
+
+
+def fill_the_table():
+    global TABLE
+    TABLE = 2 * RATES
+
+
+def test_functions_that_share_a_global_still_do():
+    def drift(x, t, params):
+        fill_the_table()
+        return TABLE * x
+
+    assert linearise(fmc.Model(drift, [0.0]), ONE).drift == 2
+
+
+def test_a_long_log_and_a_donated_array_hide_nothing():
+    donated = jnp.ones(2)
+    donated.delete()
+    lab = types.SimpleNamespace(log=[{"n": [n]} for n in range(6000)], old=donated, parts=[[[np.ones(1)]]])
+    model = fmc.Model(lambda x, t, p: lab.parts[0][0][0] * x, [0.0])
+    kept = jax.make_jaxpr(model.drift)(jnp.ones(1), 0.0, None)
+    lab.parts[0][0][0][:] = 2
+    assert linearise(model, ONE).drift == 2
+    del kept
+
+
+@pytest.mark.skipif(not hasattr(jax, "new_ref"), reason="This JAX has no mutable references.")
+def test_a_mutable_reference_is_refused():
+    reference = jax.new_ref(jnp.ones(1))
+    with pytest.raises(ValueError, match="drift reads a mutable reference"):
+        fmc.Model(lambda x, t, p: -x * reference[...], [0.0])

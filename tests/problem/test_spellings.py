@@ -346,7 +346,7 @@ def test_the_theory_and_the_sampler(name):
 
 
 @pytest.mark.slow
-@pytest.mark.headline
+@pytest.mark.in_ci
 def test_a_field_with_fixed_ends_escapes_at_the_rate_of_eyring_and_kramers():
     sites, length, D = 48, 5.0, 0.03
     h = length / (sites + 1)

@@ -1,5 +1,6 @@
 """A copy of a function that reads its own copies of the user's NumPy arrays."""
 
+import contextlib
 import copy
 import functools
 import inspect
@@ -13,6 +14,9 @@ import numpy as np
 
 from fmcjax._support.tracing.references import References, globals_read, is_jitted, is_users
 from fmcjax._support.types import UserFunction
+
+# The kinds of argument that a `jit` may have passed as JAX arrays, the likeliest first. Whole numbers are often static.
+_TRACED_BY_JIT = ((np.ndarray, bool, float), (np.ndarray, bool, float, int), (np.ndarray,))
 
 
 def private_copy(function: UserFunction, references: References) -> UserFunction:
@@ -29,6 +33,7 @@ class _Copier:
     def __init__(self, references: References) -> None:
         self._references = references
         self._copies: dict[int, Any] = {}
+        self._namespaces: dict[int, dict[str, Any]] = {}
 
     def copy(self, value: Any) -> Any:
         if not self._references.leads_to_an_array(value):
@@ -48,7 +53,9 @@ class _Copier:
             (types.ModuleType, self._module),
             (functools.partial, self._partial),
             (tuple, self._tuple),
-            (list | dict, self._container),
+            (list, self._list),
+            (dict, self._dict),
+            (set | frozenset, lambda members: type(members)(map(self.copy, members))),
         ]
         return next((rule for kind, rule in rules if isinstance(value, kind)), self._instance)
 
@@ -57,13 +64,21 @@ class _Copier:
         inner = self.copy(function.__wrapped__)
 
         def unjitted(*arguments: object, **options: object) -> object:
-            arguments, options = jax.tree.map(_as_jit_passes_it, (arguments, options))
-            return inner(*arguments, **options)
+            def called(traced: tuple[type, ...]) -> object:
+                given, named = jax.tree.map(
+                    lambda a: jnp.asarray(a) if isinstance(a, traced) else a, (arguments, options)
+                )
+                return inner(*given, **named)
+
+            for traced in _TRACED_BY_JIT[:-1]:
+                with contextlib.suppress(TypeError, AttributeError):
+                    return called(traced)
+            return called(_TRACED_BY_JIT[-1])
 
         return functools.wraps(inner, updated=())(unjitted)
 
     def _function(self, function: types.FunctionType) -> types.FunctionType:
-        namespace = dict(function.__globals__) if is_users(function) else function.__globals__
+        namespace = self._namespace(function)
         cells = [self._new_cell(cell) for cell in function.__closure__ or ()]
         new = types.FunctionType(function.__code__, namespace, function.__name__, closure=tuple(cells))
         self._copies[id(function)] = new
@@ -76,6 +91,13 @@ class _Copier:
         new.__kwdefaults__ = self.copy(function.__kwdefaults__)
         vars(new).update(self.copy(vars(function)))
         return new
+
+    def _namespace(self, function: types.FunctionType) -> dict[str, Any]:
+        if not is_users(function):
+            return function.__globals__
+        if id(function.__globals__) not in self._namespaces:
+            self._namespaces[id(function.__globals__)] = dict(function.__globals__)
+        return self._namespaces[id(function.__globals__)]
 
     def _new_cell(self, cell: types.CellType) -> types.CellType:
         if not self._references.leads_to_an_array(cell):
@@ -97,14 +119,24 @@ class _Copier:
     def _tuple(self, items: tuple) -> tuple:
         return tuple.__new__(type(items), map(self.copy, items))
 
-    def _container(self, container: Any) -> Any:
-        new = copy.copy(container)
-        self._copies[id(container)] = new
-        for key in container if isinstance(container, dict) else range(len(container)):
-            new[key] = self.copy(container[key])
+    def _list(self, items: list) -> list:
+        new = copy.copy(items)
+        self._copies[id(items)] = new
+        new[:] = map(self.copy, items)
+        return new
+
+    def _dict(self, items: dict) -> dict:
+        new = copy.copy(items)
+        self._copies[id(items)] = new
+        pairs = [(self.copy(key), self.copy(value)) for key, value in items.items()]
+        new.clear()
+        for key, value in pairs:
+            new[key] = value
         return new
 
     def _instance(self, instance: Any) -> Any:
+        if type(instance).__module__.startswith("pandas"):  # Its parts are consistent only as pandas copies them.
+            return instance
         try:
             new = copy.copy(instance)
         except (TypeError, copy.Error):  # Its state is not Python's to copy.
@@ -140,7 +172,3 @@ def _attributes(instance: object) -> dict[str, Any]:
         names = [slots] if isinstance(slots, str) else slots
         attributes |= {name: getattr(instance, name, None) for name in names if not name.startswith("__")}
     return attributes
-
-
-def _as_jit_passes_it(leaf: object) -> object:
-    return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf

@@ -27,8 +27,8 @@ _CACHE_CONTEXT = jax.make_user_context()
 _UNUSED_VALUES = itertools.count()
 
 
-class StaleArray(ValueError):
-    """JAX holds the old values of a NumPy array that could not be copied."""
+class Unusable(ValueError):
+    """The trace cannot stand for the function. The message goes on from the function's name."""
 
 
 class Traced(NamedTuple):
@@ -40,8 +40,8 @@ class Traced(NamedTuple):
 
 def trace(function: UserFunction, arguments: Sequence[object] = ()) -> Traced:
     """What cannot be traced in float64, such as a loop that starts from a float32 array, is widened from float32."""
-    references = References(function)
     shapes = jax.tree.map(abstract, tuple(arguments))
+    references = References((function, jax.tree.structure(shapes)))  # The classes of the arguments have methods too.
     programs: dict[np.dtype, ClosedJaxpr] = {}
     with _CACHE_CONTEXT(_context_for(references.state)):
         # The caller's precision comes first. If JAX keeps a conversion, it is then the one that their own code needs.
@@ -88,9 +88,11 @@ def _in_precision(
     dtype: np.dtype, function: UserFunction, references: References, shapes: tuple[Any, ...]
 ) -> tuple[ClosedJaxpr, ClosedJaxpr | None]:
     copied = private_copy(function, references)
-    stale = _stale_conversions(copied, references)
+    stale = _stale_conversions((copied, jax.tree.structure(shapes)), references)
     with _tracing_in(dtype):
         program = jax.make_jaxpr(functools.partial(call_user, copied))(*jax.tree.map(abstract, shapes))
+        if not all(isinstance(var.aval, jax.core.ShapedArray) for var in program.jaxpr.constvars):
+            raise Unusable("reads a mutable reference, but must be a pure function. Read it outside, with ref[...].")
         derivative = _custom_derivative(program)
         for each in filter(None, (program, derivative)):
             _refuse_if_held(each, stale)
@@ -112,7 +114,7 @@ def _custom_derivative(program: ClosedJaxpr) -> ClosedJaxpr | None:
     return jax.make_jaxpr(slope)(*(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in program.in_avals))
 
 
-def _stale_conversions(copied: UserFunction, references: References) -> list[np.ndarray]:
+def _stale_conversions(copied: object, references: References) -> list[np.ndarray]:
     """The old values that JAX holds of those arrays that the copy still shares with the user."""
     originals = {id(array) for array in references.arrays}
     if not originals:
@@ -136,8 +138,8 @@ def _old_values(array: np.ndarray) -> np.ndarray | None:
 def _refuse_if_held(program: ClosedJaxpr, stale: list[np.ndarray]) -> None:
     for old, constant in itertools.product(stale, jaxprs.constants(program)):
         if not isinstance(constant, jax.Array) and np.array_equal(constant, old, equal_nan=True):
-            raise StaleArray(
+            raise Unusable(
                 f"reads a NumPy array of shape {old.shape} that was edited in place, and JAX still holds its old "
-                "values for an earlier program. It is reached through a class, so it cannot be copied. Bind its name "
+                "values for an earlier program. It cannot be copied, as when it is read through a class. Bind its name "
                 "to a new array, as with A = A.copy(), or pass it in params."
             )

@@ -1,9 +1,14 @@
 """All that a function can read: through globals, closures, defaults, attributes and containers."""
 
+import array
 import collections
+import datetime
+import dis
 import gc
 import hashlib
+import numbers
 import sys
+import sysconfig
 import types
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -12,12 +17,15 @@ import jax
 import numpy as np
 
 # Nobody edits the globals or the classes of these between two solves, and they are too large to search.
-_NUMERICAL_LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", "optax", "equinox", "flax", "matplotlib", "pandas"}
-_LIBRARIES = {*_NUMERICAL_LIBRARIES, *sys.stdlib_module_names, "fmcjax"} - {"__main__"}
+_LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", "optax", "equinox", "flax", "matplotlib", "pandas", "fmcjax"}
+# The objects of these hold no numbers of the user's, unless they are arrays, functions or pytrees.
+_WITHOUT_STATE = {"jax", "jaxlib", "numpy", "matplotlib"}
 # The search takes some 50 ms at this size. Only a reference to a large package leads further, and what is near the
 # function has been found by then.
 _MOST_OBJECTS = 5_000
-_SCALARS = (bool, int, float, complex, str, bytes, types.NoneType, np.generic)
+_LARGE_CONTAINER = 200  # The items of a larger one, such as a log, are searched last.
+# Their `repr` shows all that they hold.
+_SCALARS = (numbers.Number, np.generic, str, bytes, bytearray, array.array, range, datetime.timedelta, types.NoneType)
 
 
 class Frozen:
@@ -53,25 +61,35 @@ class References:
     def _search(self) -> bool:
         """Breadth first. It returns whether it came to an end."""
         modules: dict[int, set[str]] = {}
-        place = 0
-        while place < len(self._objects) < _MOST_OBJECTS:
+        postponed: list[tuple[int, list[object]]] = []
+        for place in range(_MOST_OBJECTS):
             value = self._objects[place]
             self._description.append(_label(value))
-            self._link(place, list(_children(value)))
+            children = list(_children(value))
+            if len(children) > _LARGE_CONTAINER:
+                postponed.append((place, children))
+            else:
+                self._link(place, children)
             if isinstance(value, types.FunctionType) and is_users(value):
                 self.names |= names_in(value.__code__)
             if isinstance(value, types.ModuleType) and is_users(value):
                 modules[place] = set()
-            place += 1
-            if place - 1 in modules or place == len(self._objects):
+            if place in modules or place + 1 == len(self._objects):
                 self._follow_attributes(modules)
-        return place == len(self._objects)
+            while postponed and place + 1 == len(self._objects):
+                self._link(*postponed.pop())
+            if place + 1 == len(self._objects):
+                return True
+        return False
 
     def _follow_attributes(self, modules: dict[int, set[str]]) -> None:
         """Of a module, only what some code names can be read. Each set holds the names already followed."""
         for place, followed in modules.items():
             attributes = vars(self._objects[place])
-            new = sorted(self.names.intersection(attributes) - followed)
+            readable = self.names.intersection(attributes)
+            if self.names & {"getattr", "vars"}:  # The name may be computed.
+                readable = {name for name in attributes if not name.startswith("__")}
+            new = sorted(readable - followed)
             followed.update(new)
             self._link(place, [attributes[name] for name in new])
 
@@ -90,6 +108,8 @@ class References:
 
     def _find_holders(self) -> set[int]:
         waiting = [place for place, each in enumerate(self._objects) if isinstance(each, np.ndarray | jax.core.Tracer)]
+        if waiting:
+            waiting += self._sharing_written_globals()
         holders = set(waiting)
         while waiting:
             new = set(self._parents[waiting.pop()]) - holders
@@ -97,10 +117,24 @@ class References:
             waiting += new
         return holders
 
+    def _sharing_written_globals(self) -> list[int]:
+        """Functions that talk through a global must all be copied, or some would write where others do not read."""
+        places = range(min(len(self._objects), _MOST_OBJECTS))
+        functions = {
+            n: each for n in places if isinstance(each := self._objects[n], types.FunctionType) and is_users(each)
+        }
+        written = {id(each.__globals__) for each in functions.values() if _writes_a_global(each.__code__)}
+        return [place for place, each in functions.items() if id(each.__globals__) in written]
+
 
 def is_users(value: Any) -> bool:
     """Whether a function, a class or a module belongs to no library."""
-    return _package(value) not in _LIBRARIES
+    package = _package(value)
+    if package not in sys.stdlib_module_names:
+        return package not in _LIBRARIES
+    # A user's own `wave.py` hides the standard module of that name.
+    file = getattr(sys.modules.get(package), "__file__", None)
+    return file is not None and not file.startswith((sysconfig.get_path("stdlib"), sys.base_prefix))
 
 
 def is_jitted(value: object) -> bool:
@@ -125,11 +159,11 @@ def globals_read(function: types.FunctionType) -> dict[str, Any]:
     return {name: function.__globals__[name] for name in sorted(names)}
 
 
-def digest(array: Any) -> bytes:
-    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+def digest(values: Any) -> bytes:
+    if isinstance(values, jax.Array) and jax.dtypes.issubdtype(values.dtype, jax.dtypes.prng_key):
         with jax.core.eval_context():
-            array = jax.random.key_data(array)
-    return hashlib.blake2b(np.asarray(array).tobytes()).digest()
+            values = jax.random.key_data(values)
+    return hashlib.blake2b(np.asarray(values).tobytes()).digest()
 
 
 _JITTED = type(jax.jit(digest))
@@ -145,13 +179,18 @@ def _package(value: Any) -> str:
     return str(module).partition(".")[0]
 
 
+def _writes_a_global(code: types.CodeType) -> bool:
+    inner = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
+    return dis.opmap["STORE_GLOBAL"] in code.co_code[::2] or any(map(_writes_a_global, inner))
+
+
 def _is_opaque(value: object) -> bool:
     """Whether only its identity matters: a part of a library, or a library's object that is no function or tree."""
     if isinstance(value, type | types.ModuleType):
         return not is_users(value)
     if isinstance(value, types.BuiltinFunctionType):
         return isinstance(value.__self__, types.ModuleType)
-    if _package(type(value)) not in _NUMERICAL_LIBRARIES:
+    if _package(type(value)) not in _WITHOUT_STATE:
         return False
     if callable(value) or isinstance(value, jax.tree_util.PyTreeDef):
         return False
@@ -162,6 +201,8 @@ def _label(value: Any) -> Hashable:
     """What an object is, apart from its children."""
     if isinstance(value, jax.core.Tracer):
         return str(jax.typeof(value))
+    if isinstance(value, jax.Array) and value.is_deleted():  # It was donated to a jit, and cannot be read.
+        return None
     if isinstance(value, np.ndarray | jax.Array):
         return str(value.dtype), value.shape, digest(value)
     if isinstance(value, types.CodeType):
@@ -184,6 +225,8 @@ def _children(value: Any) -> Iterator[object]:
         yield from _imported_by(value)
     elif is_jitted(value):
         yield value.__wrapped__
+    elif isinstance(value, jax.tree_util.PyTreeDef):
+        yield from (value.node_data(), *value.children())
     elif isinstance(value, type):
         yield from (*value.__bases__, *vars(value).values())
     else:
