@@ -1,5 +1,6 @@
 """A few of the random models. `benchmarks/random_models.py` runs hundreds."""
 
+import jax
 import numpy as np
 import pytest
 import random_models
@@ -47,9 +48,16 @@ def test_the_solvers_find_the_rate(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(len(random_passages.FAMILIES)), ids=random_passages.family_of)
+@pytest.mark.parametrize("seed", [*range(len(random_passages.FAMILIES)), 46], ids=random_passages.family_of)
 def test_the_samplers_with_no_grid_find_the_value(seed):
     case = random_passages.random_passage(seed)
     result, value, stderr = case.solve(seed)
     assert result.converged
     assert value == pytest.approx(case.right, abs=4 * stderr)
+
+
+@pytest.mark.slow
+def test_a_walker_that_runs_off_before_phase_zero_is_no_probe():
+    case = random_case(16)
+    result = fmc.escape_rate(case.model, D=case.D, key=jax.random.key(16), progress=False)
+    assert result.log_rate == pytest.approx(case.log_rate, abs=4 * result.log_rate_stderr)

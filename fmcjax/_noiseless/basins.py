@@ -55,6 +55,9 @@ def other_attractors(
     if probes is None:
         assert grid is not None
         probes = mirrored(system, _spread_out(system, grid, known))
+    probes = probes[np.isfinite(probes).all(axis=1)]  # On its way to phase zero, a walker may have run off.
+    if len(probes) == 0:
+        return []
     ends = settled(system, probes, 0.0, known)
     # A probe that never moved lies where there is no force, which is not an attractor.
     ends = ends[np.isfinite(ends).all(axis=1) & (given | np.any(ends != probes, axis=1))]

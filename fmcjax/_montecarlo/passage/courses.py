@@ -53,11 +53,22 @@ def first_duration(system: System, sets: Sets, D: float, origin: np.ndarray | No
     """The shortest time in which the noise or the drift would close the gap to a set, or the drift would change."""
     if isinstance(system, Map):
         return 1.0
-    x = (start_of(system) if origin is None else origin)[None]
-    gaps, normals, local = -sets.values(x, 0.0)[0], sets.gradients(x, 0.0)[0], linearise(system, x)
-    spreading, closing = 2 * D * np.sum(normals @ local.diffusion[0] * normals, axis=1), normals @ local.drift[0]
-    rates = np.concatenate([spreading / gaps**2, closing / gaps, local.rates])
-    return 1 / (np.nan_to_num(rates, posinf=0).max() or 1.0)
+    x = start_of(system) if origin is None else origin
+    rates = np.append(_closing_rates(system, sets, D, x), np.nan_to_num(linearise(system, x[None]).rates, posinf=0))
+    return 1 / (rates.max() or 1.0)
+
+
+def time_to_the_furthest_set(system: System, sets: Sets, D: float) -> float:
+    """The time in which the noise or the drift would close the widest gap. It is 0 if they close none."""
+    rates = _closing_rates(system, sets, D, start_of(system))
+    return 0.0 if isinstance(system, Map) else 1 / rates.min(initial=np.inf, where=rates > 0)
+
+
+def _closing_rates(system: System, sets: Sets, D: float, x: np.ndarray) -> np.ndarray:
+    gaps, normals, local = -sets.values(x[None], 0.0)[0], sets.gradients(x[None], 0.0)[0], linearise(system, x[None])
+    spreading = 2 * D * np.sum(normals @ local.diffusion[0] * normals, axis=1)
+    closing = normals @ local.drift[0]
+    return np.nan_to_num([spreading / gaps**2, closing / gaps], posinf=0).max(axis=0)
 
 
 def _moving_modes(system: System, jacobian: np.ndarray, a: np.ndarray) -> np.ndarray:

@@ -6,7 +6,13 @@ import math
 import numpy as np
 
 from fmcjax._montecarlo.passage.course import Course, Landmarks
-from fmcjax._montecarlo.passage.courses import first_duration, from_attractor, from_start, start_of
+from fmcjax._montecarlo.passage.courses import (
+    first_duration,
+    from_attractor,
+    from_start,
+    start_of,
+    time_to_the_furthest_set,
+)
 from fmcjax._montecarlo.passage.deadline import Horizon
 from fmcjax._montecarlo.passage.expedition import Expedition
 from fmcjax._montecarlo.passage.findings import add_landmarks, scouts_keys
@@ -119,6 +125,8 @@ def _until_all_arrive(expedition: Expedition, landmarks: Landmarks, sets: Sets, 
     """Longer and longer trips, until every walker has ended, or is held by an attractor."""
     D, arrivals = expedition.settings.D, dict[float, int]()
     duration = first_duration(landmarks.system, sets, D)
+    # From a start beside one set most walkers arrive at once, and the rest on the time scale of the others.
+    furthest = time_to_the_furthest_set(landmarks.system, sets, D)
     for _ in range(_MOST_LENGTHENINGS):
         scouts, trips = _tried(expedition, course := from_start(landmarks, D, sets, duration, not steady))
         arrived, going = scouts.arrived(trips), trips.ended[:, -1] == 0
@@ -128,7 +136,9 @@ def _until_all_arrive(expedition: Expedition, landmarks: Landmarks, sets: Sets, 
         half = (
             min(time for time, count in arrivals.items() if 2 * count >= arrived.sum()) if arrived.any() else math.inf
         )
-        too_long = scouts.stride(LASTING) * FRAMES * _LONGER > _MOST_STEPS or duration > _HEAVY_TAIL * half
+        too_long = scouts.stride(LASTING) * FRAMES * _LONGER > _MOST_STEPS or duration > _HEAVY_TAIL * max(
+            half, furthest
+        )
         if steady and going.any() and (too_long or duration > 16 * half):
             x = at_phase_zero(
                 course.well.system,
