@@ -49,9 +49,10 @@ def no_substeps(monkeypatch):
 )
 def test_the_check_alone_objects(name, monkeypatch):
     monkeypatch.setattr(step_check, "_MOST_HALVINGS", 1)
-    with pytest.warns(fmc.TrustWarning, match="halving it changes a logarithm"):
+    with pytest.warns(fmc.TrustWarning):
         result, *_ = CASES[name].solve()
     assert not result.converged
+    assert "halving it changes a logarithm" in result.messages[0]
     assert abs(result.settings["dt_change"]) > 3 * result.settings["dt_change_stderr"]
 
 
@@ -172,7 +173,8 @@ def test_a_pole_becomes_a_wall_only_where_it_is_a_plane():
     np.testing.assert_allclose(wall.planes.normals / wall.planes.normals[0, 0], [[1, -2]], rtol=1e-6)
     disc = well_of(lambda x: x / (x @ x - 1), [0.1, 0.0])
     assert (disc.system.bounds, disc.oblique_walls) == (None, ())
-    assert "pole on a curved surface" in pole_cautions([disc])[0]
+    assert "pole on a curved surface" in pole_cautions(disc, with_substeps=True)[0]
+    assert "Leave out dt" in pole_cautions(disc, with_substeps=False)[0]
     assert not well_of(lambda x: -x / (1 + x**2) - x, [0.1]).has_poles
 
 

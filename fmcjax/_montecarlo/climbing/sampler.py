@@ -98,6 +98,11 @@ class Sampler:
         return dataclasses.replace(self, plan=self.plan.halved(), running=running, stream=(*self.stream, _CHECKING))
 
     @property
+    def divides_steps(self) -> bool:
+        """A step that the user gave is kept whole, even where the plan has the kernel for substeps."""
+        return self.plan.fineness > 0 and self.settings.dt is None
+
+    @property
     def absorbing(self) -> np.ndarray:
         return self.plan.absorbing
 

@@ -55,7 +55,7 @@ def landscape(rounds: Rounds, dtype: DTypeLike) -> Outcome:
         doubts, cautions = doubts + _overflowed(slopes), cautions + _too_long_for_scores(rounds)
         cautions += unknown_memory([sampler.well for sampler in rounds.samplers])
     cautions += tuple(caution for climb in rounds.climbs for caution in climb.cautions)
-    cautions += pole_cautions(sampler.well for sampler in rounds.samplers)
+    cautions += tuple({text: None for each in rounds.samplers for text in pole_cautions(each.well, each.divides_steps)})
     if rounds.rule.biased:
         notes += (f"reinjection={settings.reinjection!r} is approximate, and the error bars leave out its bias.",)
     if (bias := dt_bias(rounds)) > 2 * rms_error(combined):
@@ -163,7 +163,7 @@ def _settings(rounds: Rounds) -> dict[str, Any]:
         "dt": basin.plan.dt if continuous else None,
         "scheme": basin.plan.scheme,
         "dt_bias": dt_bias(rounds) if continuous else None,
-        "substeps": basin.plan.fineness > 0 and settings.dt is None,
+        "substeps": any(sampler.divides_steps for sampler in rounds.samplers),
         **{name: value if continuous else None for name, value in rounds.check.settings.items()},
         "reinjection": settings.reinjection,
         "level_gap": rounds.samplers[0].contours.gap * settings.D,

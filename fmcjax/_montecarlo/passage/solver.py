@@ -72,7 +72,7 @@ class Outcome(NamedTuple):
             "dt": climber.plan.dt if continuous else None,
             "scheme": climber.plan.scheme,
             "dt_bias": max(each.climber.plan.bias for each in ascents) if continuous else None,
-            "substeps": any(each.climber.plan.fineness for each in ascents) and expedition.settings.dt is None,
+            "substeps": any(each.climber.divides_steps for each in ascents),
             **{name: value if continuous else None for name, value in self.quest.check.settings.items()},
             "guide": climber.mesh.guidance.name,
             "cells": climber.plan.fine.shape,
@@ -191,7 +191,8 @@ class GuidedSolver(ScoredSolver[Result]):
         fields, biases = {}, np.array([quest.counted_bias for quest in quests])
         for name, rows in self._fields(request, quests, lambda quest: quest.estimates()).items():
             value, error = with_error(rows)
-            error = np.hypot(error, biases.reshape(-1, *[1] * (error.ndim - 1)) if len(quests) > 1 else biases[0])
+            bias = biases.reshape(-1, *[1] * (error.ndim - 1)) if len(quests) > 1 else biases[0]
+            error = np.where(error > 0, np.hypot(error, bias), error)  # The share of a single set is exact.
             certain = np.all(rows == rows[-1], axis=0) & ((name == "log_mean_time") | (name == "log_rate"))
             certain &= not any(each.trouble or not each.rounds for quest in quests for each in quest.ascents)
             fields[name], fields[name + "_stderr"] = np.where(certain, rows[-1], value), np.where(certain, 0, error)
@@ -240,9 +241,9 @@ def _outcome(quest: Quest, count: int | None, dtype: np.dtype) -> Outcome:
             f"The gradient's standard error is {error:.0%} of its length. It may be zero; if not, lower tolerance.",
         )
     plan = max((each.climber.plan for each in quest.ascents), key=lambda plan: plan.bias)
-    cautions += pole_cautions(each.climber.well for each in quest.ascents)
     for each in quest.ascents:
-        cautions += each.climber.steps.cautions(quest.expedition.settings)
+        cautions += pole_cautions(each.climber.well, each.climber.divides_steps)
+        cautions += each.climber.steps.cautions(each.climber.divides_steps)
     if plan.bias > 2 * quest.counted_bias:
         notes += (f"dt={plan.dt:.3g} may bias the log by about {plan.bias:.2g}, more than the error bars count.",)
     return Outcome(quest, paths, doubts, cautions, notes)

@@ -25,7 +25,7 @@ _MOMENTS_IN_A_CELL = 4
 _SCOUTS_LEEWAY = 5.0
 _FEW = 8  # States at which to find rates, where their Jacobians are large.
 # A set whose tangent planes misplace more than the first share of the states beside it gets substeps. Beyond the
-# second, a step that the user gave gets a warning.
+# second, a step that is not divided gets a warning.
 _CURVED, _FAR_FROM_FLAT = 0.03, 0.1
 
 
@@ -37,17 +37,17 @@ class Steps(NamedTuple):
     lacks_gradient: bool = False  # Whether `to` has none where walkers arrive.
     is_halved: bool = False  # Whether each of the steps between `times` is taken as two.
 
-    def cautions(self, settings: Settings) -> tuple[str, ...]:
+    def cautions(self, with_substeps: bool) -> tuple[str, ...]:
         """Of sets that these steps cannot resolve."""
         if self.lacks_gradient:
             return (
                 "to has no gradient, so no path is seen to touch the set between two steps, and arrivals are too few. "
                 "Give a function that rises towards the set, such as x[0] - 1.",
             )
-        if settings.dt is not None and max(self.curvatures, default=0) > _FAR_FROM_FLAT:
+        if not with_substeps and max(self.curvatures, default=0) > _FAR_FROM_FLAT:
             return (
-                f"A set is too thin, too curved or too brief for steps of dt={settings.dt:.3g}, which can miss it or "
-                "touch it falsely. Leave dt out, so that walkers take shorter steps beside it.",
+                f"A set is too thin, too curved or too brief for steps of dt={self.step.dt:.3g}, which can miss it or "
+                "touch it falsely. Leave dt out, or eliminate fast variables, so that walkers take substeps beside it.",
             )
         return ()
 

@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterable
 
 import jax
 import numpy as np
@@ -57,8 +56,13 @@ def with_poles(well: Well) -> Well:
     return _walled(dataclasses.replace(well, has_poles=True, has_curved_pole=curved), bounds, planes)
 
 
-def pole_cautions(wells: Iterable[Well]) -> tuple[str, ...]:
-    if not any(well.has_curved_pole for well in wells):
+def pole_cautions(well: Well, with_substeps: bool) -> tuple[str, ...]:
+    if well.has_poles and not with_substeps:
+        return (
+            "The drift has a pole, from beside which a whole step can throw a walker any distance. Leave out dt and "
+            "levels, so that walkers take shorter steps there.",
+        )
+    if not well.has_curved_pole:
         return ()
     return (
         "The drift has a pole on a curved surface, which a step can cross though the equation may not. Use the "
