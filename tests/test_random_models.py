@@ -48,6 +48,7 @@ def test_the_solvers_find_the_rate(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize("seed", [*range(len(random_passages.FAMILIES)), 46], ids=random_passages.family_of)
 def test_the_samplers_with_no_grid_find_the_value(seed):
     case = random_passages.random_passage(seed)
