@@ -52,7 +52,7 @@ class Campaign:
         """Again with shorter steps, for as long as walkers blow up or the check of the step fails."""
         rounds = self._climbed(wells, separate)
         rounds.other_steps += spent
-        spent = rounds.steps + rounds.other_steps
+        spent = rounds.total_steps
         blown = any(blew_up(climb.trouble) for climb in rounds.climbs)
         if spent >= rounds.budget or not should_refine(self.settings, rounds.system, rounds.check, blown):
             return rounds

@@ -71,7 +71,7 @@ def landscape(rounds: Rounds, dtype: DTypeLike) -> Outcome:
         escape=escape,
         log_rate=log_rate + unseen,
         log_rate_stderr=log_rate_stderr + unseen,
-        steps=rounds.steps + rounds.other_steps,
+        steps=rounds.total_steps,
         **jax.device_put(cast(arrays, dtype)),
     )
     return Outcome(result, (*doubts, *cautions), slopes)
@@ -91,7 +91,7 @@ def with_rates_of(separate: Rounds, as_one: Outcome) -> Outcome:
         merged,
         converged=merged.converged and own.converged,
         messages=tuple(dict.fromkeys(added + merged.messages)),
-        steps=separate.steps + separate.other_steps + (merged.steps or 0),
+        steps=separate.total_steps + (merged.steps or 0),
         **{name: getattr(own, name) for name in names},
     )
     slopes = slopes | {name: slope for name, slope in own_slopes.items() if name in names}

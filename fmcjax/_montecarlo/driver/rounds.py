@@ -69,6 +69,10 @@ class Rounds:
         return sum(basin.steps + (basin.climb.steps if basin.climb else 0) for basin in self.basins)
 
     @property
+    def total_steps(self) -> int:
+        return self.steps + self.other_steps
+
+    @property
     def effort(self) -> float:
         """That of all rounds so far, added up."""
         return self.basins[0].effort + self.climbs[0].effort
