@@ -13,7 +13,7 @@ from fmcjax._problem.params import Layout, from_numbers
 from fmcjax._support.callbacks import CallbackRefused, refusing_callbacks
 from fmcjax._support.precision import call_user, working_dtype
 from fmcjax._support.snapshot import Snapshot
-from fmcjax._support.tracing.programs import Unusable, try_with_numpy
+from fmcjax._support.tracing.programs import UnusableTraceError, try_with_numpy
 from fmcjax._support.types import Params, UserFunction
 
 
@@ -48,7 +48,7 @@ def checked_snapshot(name: str, signature: str, given: UserFunction, *arguments:
             snapshot = Snapshot(given, *arguments, source=function)
     except CallbackRefused:
         raise
-    except Unusable as error:
+    except UnusableTraceError as error:
         raise ValueError(f"{name} {error}") from None
     except (jax.errors.TracerBoolConversionError, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(

@@ -14,7 +14,7 @@ _NEWTON_STEPS, _ON_THE_SURFACE = 24, 1e-6  # The second is a share of the first 
 _KICKS = 1.5  # The cloud's standard deviation.
 
 
-class Surface(NamedTuple):
+class SurfacePoints(NamedTuple):
     """States on the surface of one set, with the derivatives of `to` and the equation there."""
 
     which: int
@@ -25,7 +25,7 @@ class Surface(NamedTuple):
     local: Local
 
 
-def surfaces(well: Well, sets: Sets, x: np.ndarray, t: np.ndarray, until: float | None) -> list[Surface]:
+def surfaces(well: Well, sets: Sets, x: np.ndarray, t: np.ndarray, until: float | None) -> list[SurfacePoints]:
     """By Newton's method from the states `x`. A set on which it finds no state is left out."""
     rows = np.linspace(0, len(x) - 1, min(len(x), _ORIGINS if well.system.dim <= 16 else 8)).astype(int)
     with np.errstate(all="ignore"):
@@ -38,7 +38,7 @@ def is_level(sets: Sets, x: np.ndarray, t: np.ndarray) -> bool:
     return not sets.moving and not sets.gradients(x, t).any()
 
 
-def curved_share(well: Well, sets: Sets, surface: Surface, dt: float, until: float | None) -> float:
+def curved_share(well: Well, sets: Sets, surface: SurfacePoints, dt: float, until: float | None) -> float:
     """The share of the states within a step of the surface that its tangent planes put on the wrong side."""
     random, local = np.random.default_rng(0), surface.local
     values, vectors = np.linalg.eigh(np.nan_to_num(local.diffusion))
@@ -54,7 +54,9 @@ def curved_share(well: Well, sets: Sets, surface: Surface, dt: float, until: flo
     return float(np.mean((inside != (expected > 0)) & (expected != 0)))
 
 
-def _surface(well: Well, sets: Sets, which: int, x: np.ndarray, t: np.ndarray, until: float | None) -> Surface | None:
+def _surface(
+    well: Well, sets: Sets, which: int, x: np.ndarray, t: np.ndarray, until: float | None
+) -> SurfacePoints | None:
     duration = until or well.system.period or well.attractor.relaxation_time
     widths = np.where(well.width > 0, well.width, 1e-3 * well.width.max())
 
@@ -81,4 +83,4 @@ def _surface(well: Well, sets: Sets, which: int, x: np.ndarray, t: np.ndarray, u
     if not there.any():
         return None
     x, t = x[there], t[there]
-    return Surface(which, x, t, normal[there], speed[there], linearise(well.system, x, t))
+    return SurfacePoints(which, x, t, normal[there], speed[there], linearise(well.system, x, t))

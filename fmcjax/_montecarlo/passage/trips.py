@@ -24,7 +24,7 @@ BLOWN_UP = -1
 _TURNS_FOR_A_STEP, _SPARE_TURNS = 8, 2**14
 
 
-class _Walking(NamedTuple):
+class _WalkerState(NamedTuple):
     x: State
     tick: Tick
     ended: Array
@@ -74,7 +74,7 @@ def pulled_back(scheme: Scheme, trips: Trips, stride: int, sources: np.ndarray) 
 def _travel(
     scheme: Scheme, ends: tuple[Arrival, ...], x: Array, tick: Tick, stride: Array, key: Array
 ) -> tuple[Array, Array, Array]:
-    def move(old: _Walking, normals: State, slack: Array) -> _Walking:
+    def move(old: _WalkerState, normals: State, slack: Array) -> _WalkerState:
         substep = scheme.substep(old.x, old.tick, old.left)
         x, later = jax.tree.map(computed_once, (substep.end(normals), scheme.next_tick(old.tick)))
         arrival = Move(scheme, x, later, substep, slack)
@@ -82,14 +82,14 @@ def _travel(
         for end in ends:
             ended = end.overrule(ended, arrival)
         tick = choose(ended != 0, later, substep.clock_after(old.tick, later))
-        new = _Walking(x, tick, ended, substep.left, old.steps - jnp.logical_not(arrival.is_midway))
+        new = _WalkerState(x, tick, ended, substep.left, old.steps - jnp.logical_not(arrival.is_midway))
         new = choose(jnp.isfinite(total(x)), new, old._replace(ended=jnp.full_like(ended, BLOWN_UP)))
         return choose(is_moving(old), new, old)
 
-    def is_moving(walking: _Walking) -> Array:
+    def is_moving(walking: _WalkerState) -> Array:
         return (walking.ended == 0) & (walking.steps > 0)
 
-    def turn(carried: tuple[Array, _Walking]) -> tuple[Array, _Walking]:
+    def turn(carried: tuple[Array, _WalkerState]) -> tuple[Array, _WalkerState]:
         count, walking = carried
         walkers = jnp.arange(WALKERS, dtype=jnp.int32)
         pairs = scheme.draw_pairs(key, count[None], walkers)
@@ -98,8 +98,8 @@ def _travel(
         return count + 1, over_walkers(move)(walking, normals, slack)
 
     def frame(
-        carried: tuple[Array, _Walking], spare: Array
-    ) -> tuple[tuple[Array, _Walking], tuple[Array, Array, Array]]:
+        carried: tuple[Array, _WalkerState], spare: Array
+    ) -> tuple[tuple[Array, _WalkerState], tuple[Array, Array, Array]]:
         count, walking = carried
         last = count + _TURNS_FOR_A_STEP * stride + spare
         start = (count, walking._replace(steps=walking.steps + stride))
@@ -108,7 +108,7 @@ def _travel(
         return (count, walking), (join(walking.x), ticks, walking.ended)
 
     zeros = jnp.zeros(WALKERS, x.dtype)
-    first = _Walking(split(x), tick, zeros, None if scheme.substeps is None else zeros, zeros.astype(jnp.int32))
+    first = _WalkerState(split(x), tick, zeros, None if scheme.substeps is None else zeros, zeros.astype(jnp.int32))
     with jax.default_matmul_precision("highest"):
         return lax.scan(frame, (jnp.int32(0), first), jnp.zeros(FRAMES, jnp.int32).at[-1].set(_SPARE_TURNS))[1]
 

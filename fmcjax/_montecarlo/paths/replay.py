@@ -38,7 +38,7 @@ class _Record(NamedTuple):
     steps: Array
 
 
-class _Played(NamedTuple):
+class _ReplayState(NamedTuple):
     x: Array
     tick: Tick
     left: Array | None  # The share of a step that is still to go.
@@ -129,7 +129,7 @@ def _stride(steps: int, ticks: int | None) -> int:
 
 
 @jax.jit
-def _play(scheme: Scheme, stage: Segments, start: Array, first: Array, stride: Array, record: _Record) -> _Played:
+def _play(scheme: Scheme, stage: Segments, start: Array, first: Array, stride: Array, record: _Record) -> _ReplayState:
     paths, (keys, born, walkers) = jnp.arange(len(start)), map(jnp.asarray, (stage.key, stage.born, stage.walker))
 
     def one_turn(
@@ -141,7 +141,7 @@ def _play(scheme: Scheme, stage: Segments, start: Array, first: Array, stride: A
         tick = substep.clock_after(tick, scheme.next_tick(tick))
         return join(substep.end(split(normals))), tick, substep.left, normals, substep.scheme.dt / scheme.dt
 
-    def advance(done: Array, played: _Played) -> _Played:
+    def advance(done: Array, played: _ReplayState) -> _ReplayState:
         x, tick, left, steps, record = played
         moved, later, still_left, normals, share = jax.vmap(one_turn)(x, tick, left, keys, born + done + 1, walkers)
         moving = done < stage.length
@@ -158,10 +158,10 @@ def _play(scheme: Scheme, stage: Segments, start: Array, first: Array, stride: A
             record.normals.at[paths, slot].add(normals * jnp.sqrt(share)[:, None], mode="drop"),
             record.steps.at[paths, slot].add(share, mode="drop"),
         )
-        return _Played(jnp.where(moving[:, None], moved, x), later, still_left, steps, record)
+        return _ReplayState(jnp.where(moving[:, None], moved, x), later, still_left, steps, record)
 
     x = jnp.asarray(stage.x)
     tick = None if scheme.system.period is None else jnp.asarray(stage.tick)
     left = None if scheme.substeps is None else jnp.zeros(len(x), x.dtype)
     with jax.default_matmul_precision("highest"):
-        return lax.fori_loop(0, stage.length.max(), advance, _Played(x, tick, left, jnp.zeros_like(start), record))
+        return lax.fori_loop(0, stage.length.max(), advance, _ReplayState(x, tick, left, jnp.zeros_like(start), record))

@@ -28,7 +28,7 @@ _EXPONENT_BITS = 0x7F800000  # Of a float32.
 _MOST_GROWTH, _MOST_OF_SCALE, _MOST_OF_WAY = 3.0, 0.5, 0.1
 
 
-class Choice(NamedTuple):
+class SubstepLength(NamedTuple):
     """The next substep of one walker."""
 
     x: State  # Where it starts: the walker's state, or one beside it if the drift is 0/0 there.
@@ -47,7 +47,7 @@ class Substeps(NamedTuple):
     sets: Sets | None = None
     set_limits: AnyArray | None = None  # For each set, the most of the distance to it that a substep may cover.
 
-    def choose(self, system: System, D: Array, dt: Array, x: State, t: Array, remaining: Array) -> Choice:
+    def choose(self, system: System, D: Array, dt: Array, x: State, t: Array, remaining: Array) -> SubstepLength:
         """For a walker that has the share `remaining` of the step `dt` still to go."""
         state = self._off_a_singular_point(system, join(x), t)
         drift, rate = self._drift_and_rate(system, state, t)
@@ -61,7 +61,7 @@ class Substeps(NamedTuple):
         first_move = jnp.where(resolved, self._length(drift) * share * dt, 0)
         longest = (_MOST_GROWTH * first_move + _MOST_OF_SCALE) * self.scale + _MOST_OF_WAY * abs(state - self.home)
         longest = jnp.where(self.least_share < 1, longest, jnp.inf)
-        return Choice(split(state), share, jax.tree.map(computed_once, split(longest)))
+        return SubstepLength(split(state), share, jax.tree.map(computed_once, split(longest)))
 
     def _off_a_singular_point(self, system: System, x: Array, t: Array) -> Array:
         finite = jnp.isfinite(total(split(equation.drift(system, x, t))))

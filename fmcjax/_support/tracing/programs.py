@@ -27,7 +27,7 @@ _CACHE_CONTEXT = jax.make_user_context()
 _UNUSED_VALUES = itertools.count()
 
 
-class Unusable(ValueError):
+class UnusableTraceError(ValueError):
     """The trace cannot stand for the function. The message goes on from the function's name."""
 
 
@@ -92,7 +92,9 @@ def _in_precision(
     with _tracing_in(dtype):
         program = jax.make_jaxpr(functools.partial(call_user, copied))(*jax.tree.map(abstract, shapes))
         if not all(isinstance(var.aval, jax.core.ShapedArray) for var in program.jaxpr.constvars):
-            raise Unusable("reads a mutable reference, but must be a pure function. Read it outside, with ref[...].")
+            raise UnusableTraceError(
+                "reads a mutable reference, but must be a pure function. Read it outside, with ref[...]."
+            )
         derivative = _custom_derivative(program)
         for each in filter(None, (program, derivative)):
             _refuse_if_held(each, stale)
@@ -138,7 +140,7 @@ def _old_values(array: np.ndarray) -> np.ndarray | None:
 def _refuse_if_held(program: ClosedJaxpr, stale: list[np.ndarray]) -> None:
     for old, constant in itertools.product(stale, jaxprs.constants(program)):
         if not isinstance(constant, jax.Array) and np.array_equal(constant, old, equal_nan=True):
-            raise Unusable(
+            raise UnusableTraceError(
                 f"reads a NumPy array of shape {old.shape} that was edited in place, and JAX still holds its old "
                 "values for an earlier program. It cannot be copied, as when it is read through a class. Bind its name "
                 "to a new array, as with A = A.copy(), or pass it in params."
