@@ -74,7 +74,7 @@ def from_paths(
         paths: The `paths` of `simulate(model, ..., paths=256)`. They need no aligning first.
         end: The state to reach, if the paths were sent to a target around it. By default they must escape.
         t_end: For a driven model, the time of arrival; by default the best phase.
-        progress: Whether to show progress once the search has taken ten seconds.
+        progress: Whether to show progress once the search has taken five seconds.
 
     >>> import numpy as np, fmcjax as fmc
     >>> t = np.linspace(-8, 0, 81)

@@ -30,7 +30,7 @@ def solve_fokker_planck(model: Model, grid: Grid, *, D: Scalar, progress: bool =
         model: One-dimensional or undriven, with noise of any rank that may depend on the state but not on time.
         grid: The cells over which the density is averaged. They need not resolve it.
         D: The noise intensity.
-        progress: Show a progress bar once the solve has taken ten seconds.
+        progress: Show a progress bar once the solve has taken five seconds.
 
     Returns:
         A `Landscape`. `unreliable` marks the cells whose own estimated error exceeds 0.1, and `settings` holds the

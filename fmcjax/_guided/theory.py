@@ -11,12 +11,15 @@ import numpy as np
 
 from fmcjax._least_action.escape.rough import rough_routes
 from fmcjax._least_action.optimal_path import optimal_path
+from fmcjax._least_action.scales import searches_limited_to
 from fmcjax._montecarlo.passage.guidance import Route
 from fmcjax._montecarlo.passage.solver import Theory
 from fmcjax._problem.model import System
 from fmcjax._results.optimal_path import OptimalPath
 from fmcjax._support.checks import TrustWarning, is_traced
 from fmcjax._support.types import UserFunction
+
+_BUDGET = 1e7  # Ten seconds of a typical core. It is counted and not timed, so results repeat.
 
 
 def guidance(
@@ -43,10 +46,11 @@ def guidance(
 def _found(system: System, to: UserFunction | None, until: float | None) -> list[Route]:
     """None where the search fails, since the sampler's scouts can then take their place."""
     if to is None:
-        return _routes(rough_routes(system))
+        with searches_limited_to(_BUDGET):
+            return _routes(rough_routes(system))
     system = copy.copy(system)
     system.start = np.atleast_2d(system.start)[0]
-    with warnings.catch_warnings(), contextlib.suppress(ValueError):
+    with warnings.catch_warnings(), contextlib.suppress(ValueError), searches_limited_to(_BUDGET):
         warnings.simplefilter("ignore", TrustWarning)
         path = optimal_path(system, to=to, until=until, progress=False)
         return _routes([path] if path.converged else [])

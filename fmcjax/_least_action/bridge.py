@@ -57,7 +57,7 @@ class PathSolver(HostSolver[_Request, OptimalPath]):
 class _Search(PathSolver[Request]):
     def solve(self, request: Request, varied: Varied) -> tuple[OptimalPath, Jacobian | None]:
         with float64_on_host():
-            origin, end, t_end = prepared(request, self.progress)
+            origin, end, t_end = prepared(request, self.progress, hold_still=request.end is None)
             with origin.progress, np.errstate(all="ignore"):  # Guesses that run away are part of the search.
                 found = best_path(origin, end, t_end)
             path = described(origin, found, t_end)

@@ -6,19 +6,32 @@ from typing import TypeAlias
 import numpy as np
 
 from fmcjax._least_action.collocation.routes import Route, least_route
+from fmcjax._least_action.cusp import route_to_a_cusp
 from fmcjax._least_action.extremal import Extremal
-from fmcjax._least_action.origin import Origin
+from fmcjax._least_action.origin import MANY_COMPONENTS, Origin
 from fmcjax._least_action.search import least_action
 
 Found: TypeAlias = Extremal | Route
 
 # Shooting costs the cube of the dimension, times the ratio of the fastest rate to the slowest. From here it is slow ...
-_MANY, _FAR_APART = 8, 50
+_FAR_APART = 50
 _TOO_MANY = 32  # ... and beyond this too slow for a second opinion.
 
 
 def best_path(origin: Origin, end: np.ndarray | None, t_end: float | None) -> Found:
     """The best path to `end`, or out of the basin, that is found."""
+    found = _smooth_path(origin, end, t_end)
+    return (over_a_cusp(origin, found) if end is None else None) or found
+
+
+def over_a_cusp(origin: Origin, found: Found) -> Route | None:
+    """The same way out, solved as it should be if the basin ends at a jump of the drift."""
+    if isinstance(found, Route):
+        return None if found.saddle else route_to_a_cusp(origin, found.minimum.curve.x)
+    return route_to_a_cusp(origin, found.path.x)
+
+
+def _smooth_path(origin: Origin, end: np.ndarray | None, t_end: float | None) -> Found:
     if not suits_collocation(origin):
         return least_action(origin, end, t_end)
     last_resort = rules_out_shooting(origin)
@@ -38,7 +51,9 @@ def best_path(origin: Origin, end: np.ndarray | None, t_end: float | None) -> Fo
 
 
 def suits_collocation(origin: Origin) -> bool:
-    is_slow = origin.system.dim >= _MANY or origin.attractor.fastest_rate * origin.relaxation_time > _FAR_APART
+    is_slow = (
+        origin.system.dim >= MANY_COMPONENTS or origin.attractor.fastest_rate * origin.relaxation_time > _FAR_APART
+    )
     return origin.is_isolated_point and is_slow
 
 

@@ -35,7 +35,7 @@ def optimal_path(
             unstable orbit or unstable cycle that is cheapest to reach.
         t_end: For a driven model, the time of arrival; by default the best phase. The boundary is approached over
             many periods, so the barrier does not depend on it.
-        progress: Whether to show progress once the search has taken ten seconds.
+        progress: Whether to show progress once the search has taken five seconds.
         to: In place of `end`, a JAX function `to(x, t)` that is zero or more inside the set to reach. A vector names
             several sets, and the path goes to the cheapest.
         until: A deadline. The path then leaves `model.start` itself at t = 0, and arrives at the best time up to this

@@ -8,10 +8,11 @@ from scipy.spatial import KDTree
 
 from fmcjax._least_action import scheme
 from fmcjax._least_action.family import Family
-from fmcjax._least_action.scales import MOST_WORK, Scales
+from fmcjax._least_action.scales import Scales
 from fmcjax._least_action.scheme import Path
 from fmcjax._noiseless import flow
-from fmcjax._noiseless.attractor import SAMPLES, find_attractor
+from fmcjax._noiseless.attractor import SAMPLES, Attractor, find_attractor
+from fmcjax._noiseless.gauge import Gauge, find_gauge
 from fmcjax._problem import evaluation
 from fmcjax._problem.evaluation import linearise
 from fmcjax._problem.model import Map, System
@@ -19,14 +20,20 @@ from fmcjax._problem.model import Map, System
 # A step's length times the fastest rate: what a coarse mesh aims for, and the most it may reach.
 _STEP = 0.5
 COARSEST = 1.3
+MANY_COMPONENTS = 8  # From here shooting is slow.
 
 
 class Origin(Scales):
     """A system in float64, with the attractor of its `start`."""
 
-    def __init__(self, system: System, progress: bool = False, most_work: float = MOST_WORK) -> None:
-        super().__init__(progress, most_work)
+    def __init__(self, system: System, progress: bool = False, hold_still: bool = False) -> None:
+        """With `hold_still`, a gauge makes a point of an attractor that a symmetry carries around, where one can."""
+        super().__init__(progress)
         attractor = find_attractor(system, np.reshape(system.start, -1))
+        self.gauge = _useful_gauge(system, attractor) if hold_still else None
+        if self.gauge is not None:
+            system = self.gauge.fixed(system)
+            attractor = find_attractor(system, self.gauge.origin)
         self.system = system._bare()
         self.smooth = flow.without_walls(self.system)
         self.attractor, self.relaxation_time = attractor, attractor.relaxation_time
@@ -178,3 +185,9 @@ class Origin(Scales):
             )
         if not attractor.spread.max() > 0:
             raise ValueError(f"noise vanishes on {attractor}, so no path leaves it. Give σ a nonzero value there.")
+
+
+def _useful_gauge(system: System, attractor: Attractor) -> Gauge | None:
+    """In few dimensions, shooting takes translations as they are."""
+    gauge = find_gauge(system, attractor)
+    return gauge if gauge and (len(gauge.generators) or system.dim >= MANY_COMPONENTS) else None

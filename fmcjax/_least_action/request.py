@@ -52,13 +52,14 @@ def from_first_row(system: System) -> System:
 
 
 def prepared(
-    request: Request, progress: bool, solver: str = "optimal_path"
+    request: Request, progress: bool, solver: str = "optimal_path", hold_still: bool = False
 ) -> tuple[Origin, np.ndarray | None, float | None]:
     """The checks that need values. Like all that follows, it runs in `float64_on_host`."""
     system, end, t_end = cast(request, np.float64)
     check_values(Request(system, end, t_end))
     check_problem(solver, system, None)
-    return Origin(system, progress), None if end is None else np.asarray(end), None if t_end is None else float(t_end)
+    origin = Origin(system, progress, hold_still=hold_still)
+    return origin, None if end is None else np.asarray(end), None if t_end is None else float(t_end)
 
 
 def check_values(request: Request) -> None:
@@ -74,6 +75,9 @@ def check_values(request: Request) -> None:
 def described(origin: Origin, found: Found, t_end: float | None) -> OptimalPath:
     """The path as users see it, in NumPy arrays. It arrives at `t_end`, or else within one period after t = 0."""
     t, x, p = found.sampled() if isinstance(found, Route) else (found.path.t, found.path.x, found.path.p)
+    if origin.gauge is not None:
+        x, rotations = origin.gauge.released(t, x)
+        p = np.linalg.solve(rotations.mT, p[..., None])[..., 0]
     arrival = t_end if t_end is not None else t[-1] % origin.period if origin.period else 0.0
     path = dataclasses.replace(path_of(origin.system, t, x, p, found.action, found.doubt), t=t - t[-1] + arrival)
     if origin.is_map and not isinstance(found, Route):  # These very kicks lead from each iterate to the next.

@@ -28,6 +28,8 @@ Kind = Literal["point", "orbit", "cycle", "irregular"]
 class UnsettledError(ValueError):
     """The motion was followed as long as can be afforded, and reached no attractor."""
 
+    x: np.ndarray  # Some of the later states.
+
 
 @dataclasses.dataclass(frozen=True)
 class Attractor:
@@ -50,15 +52,25 @@ class Attractor:
     conserved: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 0)))
     free: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 0)))
     velocity: np.ndarray | float = 0.0  # At which a point moves on along its free phases.
+    # Where no grid names them: the period of each angle that runs on or diffuses, and 0 for any other component.
+    turns: np.ndarray | float = 0.0
 
     def across(self, x: np.ndarray) -> np.ndarray:
-        """The states `x`, moved along the free phases to beside `self.x[0]`."""
+        """The states `x`, moved by whole turns and along the free phases to beside `self.x[0]`."""
+        if np.any(self.turns):
+            x = self.x[0] + separation(x, self.x[0], np.asarray(self.turns))
         return x - (x - self.x[0]) @ np.linalg.pinv(self.free) @ self.free if len(self.free) else x
 
     @property
     def projector(self) -> np.ndarray:
-        """The matrix of `across`, for displacements."""
-        return (self.across(self.x[0] + np.eye(self.x.shape[1])) - self.x[0]).T
+        """The matrix that takes the free phases out of a displacement."""
+        free = self.free.reshape(-1, self.x.shape[1])
+        return np.eye(self.x.shape[1]) - np.linalg.pinv(free) @ free
+
+    @property
+    def centre(self) -> np.ndarray:
+        """The mean state, with each angle where it is at first."""
+        return np.where(np.asarray(self.turns) > 0, self.x[0], self.across(self.x).mean(axis=0))
 
     def free_basis(self, units: np.ndarray) -> np.ndarray:
         """The free phases as orthonormal rows, with each component measured in these units."""
@@ -102,11 +114,13 @@ def find_attractor(system: System, start: np.ndarray, turns: np.ndarray | None =
             return _closed_orbit(system, t, x, lap, start)
         if chunk >= 32 and t[-1] > 8 * (system.period or 0) and is_stationary(x[:, turns == 0]):
             return _irregular(system, t, x)
-    raise UnsettledError(
+    unsettled = UnsettledError(
         f"Without noise, the motion from start={start.tolist()} does not settle in {_MOST_CHUNKS * _CHUNK:.0e} steps "
         "of its fastest time scale. Either start is in no basin, or the time scales lie too far apart: put start on "
         "the attractor, or eliminate the fastest variables. An angle that runs on unevenly needs a periodic axis."
     )
+    unsettled.x = np.concatenate(pieces[-8:])
+    raise unsettled
 
 
 def point_near(system: System, x: np.ndarray, within: np.ndarray) -> Attractor | None:

@@ -9,12 +9,14 @@ from scipy import ndimage, spatial
 from fmcjax._noiseless.attractor import Attractor, UnsettledError, find_attractor, point_near
 from fmcjax._noiseless.degenerate import is_seen
 from fmcjax._noiseless.flow import mirrored
+from fmcjax._noiseless.membership import are_typical
 from fmcjax._noiseless.settling import PROBES, probe_count, settled, settles_in_full
 from fmcjax._problem.evaluation import BATCH, at_each, binned, cells_of, contains, linearise
 from fmcjax._problem.grid import Grid, coordinates_now, periods, separation, turns
 from fmcjax._problem.model import System
 
 _UNSETTLED = 100  # How much further off a stiff model's probe may stop, since it is not followed for long.
+_STEADY = 0.2  # A running state gains the same distance from home in equal times, to within this share.
 _MOST_FOLLOWED, _FOLLOWED_IF_STIFF = 24, 4  # To their attractors, step by step.
 
 
@@ -64,25 +66,24 @@ def other_attractors(
     ends = known[0].across(ends[contains(grid, ends)] if len(ends) and grid is not None else ends)
     if grid is not None and grid.coordinates is None:
         ends = binned(grid, ends)  # This unwinds any angles.
-    extent = np.ptp(np.concatenate([known[0].across(probes), *(a.x[:: len(a.x) // 64] for a in known)]), axis=0)
-    wraps, scale, found, followed = (
-        turns(system.dim, grid),
-        0.02 * extent + 1e-9 * extent.max() + 1e-300,
-        list(known),
-        0,
-    )
+    extent = np.ptp(known[0].across(np.concatenate([probes, *(a.x[:: len(a.x) // 64] for a in known)])), axis=0)
+    wraps = turns(system.dim, grid) + known[0].turns
+    scale = 0.02 * extent + 1e-9 * extent.max() + 1e-300
+    found, followed = list(known), 0
     # The rim of a flat floor has half the wall's slope, and so passes for a stable point.
     slopes = linearise(system, np.array([each.x[0] for each in known[:BATCH]])).jacobian
     floors = [each for each, slope in zip(known, slopes, strict=False) if not slope.any()]
     for attractor in known:
         ends = ends[~_near(system, ends, attractor, wraps, scale)]
+    if grid is None and len(ends):
+        ends = ends[~_run_on(system, ends, known)]
     while len(ends) and followed < (_MOST_FOLLOWED if settles_in_full(known) else _FOLLOWED_IF_STIFF):
         end, ends = ends[0], ends[1:]
         ends = ends[np.any(np.abs(separation(ends, end, wraps)) > scale, axis=1)]
         try:
             quick = point_near(system, end, scale * (1 if settles_in_full(known) else _UNSETTLED))
             followed += quick is None
-            attractor = quick or find_attractor(system, end, wraps)
+            attractor = dataclasses.replace(quick or find_attractor(system, end, wraps), turns=known[0].turns)
         except UnsettledError:  # The other probes would take as long, to as little purpose.
             break
         except ValueError:  # The probe sat on a boundary, or was on its way out.
@@ -91,6 +92,17 @@ def other_attractors(
         if (grid is None or _lies_in(grid, attractor)) and not any(_on_one_floor(system, attractor, f) for f in floors):
             found += [] if any(coincide(system, grid, attractor, a) for a in found) else [attractor]
     return found[len(known) :]
+
+
+def _run_on(system: System, x: np.ndarray, known: list[Attractor]) -> np.ndarray:
+    """Which of the settled states `x` still move away from home, as phases do that have lost their lock."""
+    home = known[0]
+    units = np.where(home.spread > 0, home.spread, np.inf)
+    later = settled(system, x, 0.0, known)
+    latest = settled(system, later, 0.0, known)
+    first, second, third = (np.linalg.norm((home.across(y) - home.centre) / units, axis=1) for y in (x, later, latest))
+    steady = np.abs(third - 2 * second + first) < _STEADY * (second - first)
+    return steady & (second - first > _STEADY * first / 8)
 
 
 def _lies_in(grid: Grid, attractor: Attractor) -> bool:
@@ -126,6 +138,8 @@ def coincide(system: System, grid: Grid | None, a: Attractor, b: Attractor) -> b
         return True
     first, second = (each.x[: 1 if each.kind == "point" else None] for each in (a, b))
     both, size = np.concatenate([first, second]), np.maximum(np.ptp(first, axis=0), np.ptp(second, axis=0))
+    if a.kind == b.kind == "irregular" and grid is None:
+        return bool(np.mean(are_typical(system, b, 0 * size, a.x[::16], a.t[::16])) > 0.5)
     if a.kind == b.kind == "irregular":
         return bool(np.all(np.ptp(both, axis=0) <= 1.2 * size + 1e-6 * size.max()))
     if a.kind == b.kind == "point" and len(a.conserved) and len(b.conserved):
@@ -136,7 +150,7 @@ def coincide(system: System, grid: Grid | None, a: Attractor, b: Attractor) -> b
         rounding = 1e-3 * grid.widths
     else:
         rounding = 1e-6 * size.max() + 1e-9 * max(np.abs(both).max(), np.abs(np.asarray(system.start)).max()) + 1e-300
-    return bool(_near(system, a.x[:1], b, turns(system.dim, grid), 0.02 * size + rounding)[0])
+    return bool(_near(system, a.x[:1], b, turns(system.dim, grid) + b.turns, 0.02 * size + rounding)[0])
 
 
 def _on_one_floor(system: System, a: Attractor, b: Attractor) -> bool:
@@ -158,6 +172,8 @@ def _wound_copies(grid: Grid, a: Attractor, b: Attractor) -> bool:
 
 def _near(system: System, x: np.ndarray, attractor: Attractor, wraps: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Which of the states `x`, at phase zero of any drive, lie on an attractor to within `scale`."""
+    if attractor.kind == "irregular" and np.all(wraps == attractor.turns):
+        return are_typical(system, attractor, scale, x, np.zeros(len(x)))
     x, points = attractor.across(x), attractor.x
     if attractor.kind == "point":
         return np.all(np.abs(separation(x, points[0], wraps)) <= scale, axis=1)

@@ -5,11 +5,14 @@ import dataclasses
 import numpy as np
 
 from fmcjax._noiseless.attractor import SAMPLES, Attractor, gaussian_spread
+from fmcjax._noiseless.families import mixing_time, sampled_family
 from fmcjax._noiseless.flow import mirrored
-from fmcjax._noiseless.neutral import curved_family, family_on_a_surface
 from fmcjax._problem.evaluation import BATCH, Local, binned, linearise
 from fmcjax._problem.grid import Grid, periods, separation
 from fmcjax._problem.model import System
+
+# With no density to fill, a family is given at most so many relaxation times to mix. Walkers start all over it.
+_LONGEST_MIXING = 20.0
 
 
 def at_noise(
@@ -19,7 +22,7 @@ def at_noise(
 
     Unless `phases_count`, as they do for a density, no time is allowed for spreading along any free phases.
     """
-    if len(attractor.free):
+    if len(attractor.free) and attractor.kind == "point":
         return _along_free_phases(system, attractor, D, grid, phases_count)
     if np.isfinite(attractor.relaxation_time):
         return attractor
@@ -92,23 +95,20 @@ def _from_a_cloud(system: System, attractor: Attractor, D: float) -> Attractor |
 
 def _along_free_phases(system: System, attractor: Attractor, D: float, grid: Grid | None, count: bool) -> Attractor:
     """A phase that the grid sees must be given the time to diffuse all over it."""
-    point, free, local = attractor.x[0], attractor.free, linearise(system, attractor.x[:1])
+    free, local = attractor.free, linearise(system, attractor.x[:1])
     strengths = np.diag(np.linalg.pinv(free).T @ local.diffusion[0] @ np.linalg.pinv(free)) * D
     rates = -np.linalg.eigvals(local.jacobian[0]).real
     relaxation, seen = (
         1 / rates[rates > 1e-9 * rates.max()].min(),
         [is_seen(grid, attractor, row) if count else 0.0 for row in free],
     )
-    step = 0.1 * attractor.spread.max() * np.sqrt(D)
-    family = curved_family(system, point, free, step)
-    if family is None and len(attractor.conserved):
-        family = family_on_a_surface(system, point, free, step, np.array([1 / relaxation, attractor.fastest_rate]))
+    family = sampled_family(system, dataclasses.replace(attractor, relaxation_time=relaxation), D)
+    if family is not None and count:  # Any grid says which components are angles.
+        mixing = family.x.var(axis=0).sum() / np.min(strengths * np.sum(free**2, axis=1)) * any(seen)
+        return dataclasses.replace(family, relaxation_time=max(relaxation, mixing), free=free[:0], turns=0.0)
     if family is not None:
-        x = np.vstack([point, np.random.default_rng(0).permutation(family)[: SAMPLES - 1]])
-        mixing = x.var(axis=0).sum() / np.min(strengths * np.sum(free**2, axis=1)) * any(seen)
-        spread = np.full_like(point, attractor.spread.max())
-        changes = {"kind": "irregular", "x": x, "relaxation_time": max(relaxation, mixing), "spread": spread}
-        return dataclasses.replace(attractor, **changes, free=free[:0], velocity=0.0)
+        mixing = min(mixing_time(system, family, D) / 2, _LONGEST_MIXING * relaxation) * np.any(family.turns)
+        return dataclasses.replace(family, relaxation_time=max(relaxation, mixing))
     if not any(seen):
         return dataclasses.replace(attractor, relaxation_time=relaxation)
     held = None if np.any(attractor.velocity) else _from_a_cloud(system, attractor, D)

@@ -4,15 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmcjax._noiseless import flow
-from fmcjax._problem.evaluation import BATCH, linearise
+from fmcjax._problem.evaluation import linearise
 from fmcjax._problem.model import System
 from fmcjax._support.balancing import balance
 
 _SINGULAR = 1e-11  # A rate this small, against the fastest, is none.
 # Along an orbit the linearisation is rough, so a multiplier this near 1, and noise this weak, are taken as exact.
 _NEUTRAL_MULTIPLIER, _NO_NOISE = 0.03, 1e-3
-_STRIDE, _STRIDES = 0.2, 200  # A walk along a curved family, in its radius.
 
 
 class Modes(NamedTuple):
@@ -49,7 +47,7 @@ def is_a_family(system: System, point: np.ndarray, modes: Modes, length: float) 
     here = linearise(system, point[None])
     for reach in (3e-2 * length, 1e-3 * length):
         steps = (modes.right * reach / np.abs(modes.right).max(axis=0)).T
-        miss = linearise(system, _back_on(system, point + steps, point, modes)).drift - here.drift
+        miss = linearise(system, back_on_family(system, point + steps, point, modes)).drift - here.drift
         if np.all(np.abs(miss) <= 1e-9 * here.rates[0] * reach):
             return True
     return False
@@ -76,50 +74,7 @@ def conserved_on_orbit(monodromy: np.ndarray, steps: np.ndarray, diffusion: np.n
     return vectors[:, values <= _NO_NOISE * possible].T @ first
 
 
-def curved_family(system: System, point: np.ndarray, free: np.ndarray, step: float) -> np.ndarray | None:
-    """Fixed points all over a family that bends, such as a ring, by a random walk. `step` is a short way along it."""
-    modes = null_modes(linearise(system, point[None]).jacobian[0])
-    along = point + step * free / np.linalg.norm(free, axis=1, keepdims=True)
-    bend = np.linalg.norm(_back_on(system, along, point, modes) - along, axis=1).max()
-    if not bend > 1e-6 * step:
-        return None
-    x, random, count = np.tile(point, (BATCH, 1)), np.random.default_rng(0), len(free)
-    velocity, visited = linearise(system, point[None]).drift, []
-    for _ in range(_STRIDES):
-        tangents = np.linalg.svd(linearise(system, x).jacobian)[2][:, -count:]
-        x = x + _STRIDE * step**2 / (2 * bend) * np.mean(random.standard_normal((BATCH, count, 1)) * tangents, axis=1)
-        for _ in range(4):
-            local = linearise(system, x)
-            left, values, right = (part[..., :-count] for part in _svd_by_columns(local.jacobian))
-            x = x - (right @ (left.mT @ (local.drift - velocity)[..., None] / values[..., None]))[..., 0]
-        visited.append(x)
-    return np.concatenate(visited[_STRIDES // 2 :])
-
-
-def family_on_a_surface(
-    system: System, point: np.ndarray, free: np.ndarray, step: float, rates: np.ndarray
-) -> np.ndarray | None:
-    """The same where a conserved quantity bends it, as at a spin's equator. The walk follows the noise."""
-    here, there = linearise(system, np.array([point, point + step * free[0] / np.linalg.norm(free[0])])).diffusion
-    turn = np.linalg.norm(there - here) / np.linalg.norm(here)
-    if not turn > 1e-6:
-        return None
-    x, random, visited = np.tile(point, (BATCH, 1)), np.random.default_rng(0), []
-    settling = (0.3 / rates.max(), 1, min(int(10 * rates.max() / rates.min()), 1000))
-    for _ in range(_STRIDES):
-        push = random.standard_normal((BATCH, len(point), 1)) * _STRIDE * step / turn / np.trace(here)
-        middle = x + (linearise(system, x).diffusion @ push)[..., 0] / 2
-        x = flow.trajectories(system, x + (linearise(system, middle).diffusion @ push)[..., 0], 0.0, *settling)[0]
-        visited.append(x)
-    return np.concatenate(visited[_STRIDES // 2 :])
-
-
-def _svd_by_columns(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    left, values, right = np.linalg.svd(matrices)
-    return left, values, right.mT
-
-
-def _back_on(system: System, x: np.ndarray, point: np.ndarray, modes: Modes) -> np.ndarray:
+def back_on_family(system: System, x: np.ndarray, point: np.ndarray, modes: Modes) -> np.ndarray:
     """The states near `x` at which the drift is that at `point`, but for its part along the null modes."""
     here, across = linearise(system, point[None]), np.eye(len(point)) - modes.projector
     inverse = np.linalg.inv(here.jacobian[0] - here.rates[0] * modes.projector) @ across

@@ -8,6 +8,7 @@ from scipy.special import softmax
 
 from fmcjax._noiseless import flow
 from fmcjax._noiseless.attractor import Attractor
+from fmcjax._noiseless.membership import are_typical
 from fmcjax._problem.evaluation import linearise
 from fmcjax._problem.grid import Grid, separation, turns
 from fmcjax._problem.model import Map, System
@@ -82,9 +83,12 @@ def settled(system: System, x: np.ndarray, t: float, known: list[Attractor]) -> 
 def returning(system: System, grid: Grid | None, attractor: Attractor, D: float, x: np.ndarray, t: float) -> np.ndarray:
     """Which of the states `x` at time `t` flow back to within two standard deviations of the attractor."""
     wraps, scale = turns(system.dim, grid), _nearness(system, attractor, attractor.spread * np.sqrt(D))
-    samples = attractor.x[: 1 if attractor.kind == "point" else None]
+    samples = attractor.across(attractor.x[: 1 if attractor.kind == "point" else None])
 
-    def distance(states: np.ndarray, _: float) -> np.ndarray:
+    def distance(states: np.ndarray, now: float) -> np.ndarray:
+        if attractor.kind == "irregular" and not wraps.any():
+            typical = are_typical(system, attractor, 2 * attractor.spread * np.sqrt(D), states, np.full(len(x), now))
+            return np.where(typical, 0, np.abs(states).max(axis=1) + 3)
         states = attractor.across(states)
         return np.array([np.abs(separation(samples, y, wraps) / scale).max(axis=1).min() for y in states])
 
@@ -94,8 +98,10 @@ def returning(system: System, grid: Grid | None, attractor: Attractor, D: float,
 
 def are_at(system: System, attractor: Attractor, width: np.ndarray, x: np.ndarray, t: np.ndarray) -> np.ndarray:
     """Which of the states `x` lie within `width` of where the attractor is at their times `t`."""
+    if attractor.kind == "irregular":
+        return are_typical(system, attractor, width, x, t)
     scale, rows = _nearness(system, attractor, width), slice(1 if attractor.kind == "point" else None)
-    distances = cdist(attractor.across(x) / scale, attractor.x[rows] / scale, "chebyshev")
+    distances = cdist(attractor.across(x) / scale, attractor.across(attractor.x[rows]) / scale, "chebyshev")
     if system.period is not None and attractor.kind == "orbit":
         apart = np.abs(separation(t[:, None], attractor.t, np.array(system.period)))
         distances = np.where(apart <= attractor.t[1] - attractor.t[0], distances, np.inf)

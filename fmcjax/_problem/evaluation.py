@@ -19,6 +19,7 @@ from fmcjax._support.snapshot import Snapshot
 BATCH, _LARGE_BATCH = 128, 8  # States at once, and where their Jacobians are large.
 # How far from an isolated 0/0 the drift is evaluated, relative to the state. Float32 then keeps two digits of it.
 BESIDE = 1e-5
+_LARGE_MATRIX, _SQUARINGS = 32, 8
 _SINGULAR = {"rsqrt", "tan", "log", "pow"}
 
 # These programs are small and run briefly, so compiling them is what takes the time.
@@ -37,8 +38,23 @@ class Local(NamedTuple):
         """The largest modulus of the Jacobian's eigenvalues at each point; infinite where it is not finite."""
         finite = np.isfinite(self.jacobian).all(axis=(1, 2))
         rates = np.full(len(finite), np.inf)
-        rates[finite] = np.abs(np.linalg.eigvals(self.jacobian[finite])).max(axis=-1)
+        rates[finite] = spectral_radius(self.jacobian[finite])
         return rates
+
+
+def spectral_radius(matrices: np.ndarray) -> np.ndarray:
+    """Of large ones by Gelfand's formula, from the growth of a high power. That is good to a percent, and quick."""
+    if matrices.shape[-1] <= _LARGE_MATRIX:
+        return np.abs(np.linalg.eigvals(matrices)).max(axis=-1)
+    log_radius = np.zeros(len(matrices))
+    for squarings in range(_SQUARINGS + 1):
+        sizes = np.abs(matrices).max(axis=(1, 2), initial=1e-300)
+        # The last size counts twice, which cancels the constant in front of the growth.
+        log_radius += np.log(sizes) / 2 ** min(squarings, _SQUARINGS - 1)
+        matrices = matrices / sizes[:, None, None]
+        matrices = np.where(np.abs(matrices) > 1e-100, matrices, 0)  # Subnormal numbers are slow.
+        matrices = matrices @ matrices
+    return np.exp(log_radius) * (sizes > 1e-300)
 
 
 def in_batches(function: Callable[..., Sequence[Array]], size: int, *arrays: np.ndarray | float) -> list[np.ndarray]:

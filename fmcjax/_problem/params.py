@@ -3,13 +3,14 @@
 import dataclasses
 import enum
 import types
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from fmcjax._support.checks import is_traced
-from fmcjax._support.types import Params
+from fmcjax._support.types import Params, Tree
 
 Layout = tuple[Any, tuple[str, ...]] | None  # A structure, and the names of its leaves.
 
@@ -108,3 +109,13 @@ def _unpack(node: Params) -> Params:
     for name, value in node.fields.items():
         object.__setattr__(record, name, unpacked(value))
     return record
+
+
+def perturbed(tree: Tree, places: Sequence[int]) -> Tree:
+    """With each number in the leaves at these places changed by about a percent, in no special way."""
+    leaves, structure = jax.tree.flatten(tree)
+    random = np.random.default_rng(0)
+    for place in places:
+        scale = np.abs(leaves[place]).max() or 1.0
+        leaves[place] = leaves[place] + 0.01 * scale * random.standard_normal(np.shape(leaves[place]))
+    return jax.tree.unflatten(structure, leaves)

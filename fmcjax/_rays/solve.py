@@ -40,7 +40,7 @@ def solve_hamiltonian(model: Model, grid: Grid, *, progress: bool = True) -> "Ha
         model: One-dimensional, driven or not, or planar without a drive. The noise may have any rank and depend on
             the state. The attractor is a fixed point, a driven orbit or a limit cycle.
         grid: One axis for each component of the state.
-        progress: Whether to show progress once the solve has taken ten seconds.
+        progress: Whether to show progress once the solve has taken five seconds.
 
     >>> import fmcjax as fmc
     >>> theory = fmc.solve_hamiltonian(fmc.models.double_well(), fmc.Grid([(-1.8, 0.5, 46)]))

@@ -18,7 +18,7 @@ TERMS = 64  # A fixed number, so that it is known under `jit`.
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RateTerms(Record, kind="rate terms"):
-    """The rate is `Σ count · exp(log_prefactor − (action + modulation) / D) · I₀(modulation / D)`.
+    """The rate is `Σ count · exp(log_prefactor − (action + modulation) / D) · I₀(modulation / D) / √D^zero_modes`.
 
     Under a drive the action depends on the phase of escape. Bessel's function integrates over a cosine with the
     curvature of its minimum, which is right for D → 0 and also for a vanishing drive.
@@ -28,6 +28,7 @@ class RateTerms(Record, kind="rate terms"):
     action: AnyArray
     log_prefactor: AnyArray
     modulation: AnyArray
+    zero_modes: AnyArray | None = None  # Of each saddle that is a continuous family. Older files have none.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -78,4 +79,6 @@ class EscapeRoutes(Record, kind="escape routes"):
 def _log_rate(terms: RateTerms, D: Array) -> Array:
     depth, modulation = terms.action / D[..., None], terms.modulation / D[..., None]
     narrowing = jnp.log(i0e(modulation)) + jnp.where(modulation > 0, 0, -2 * modulation)
+    if terms.zero_modes is not None:
+        narrowing -= terms.zero_modes / 2 * jnp.log(D[..., None])
     return logsumexp(jnp.log(terms.count) + terms.log_prefactor - depth + narrowing, axis=-1)

@@ -10,6 +10,7 @@ from hard_models import hidden, ring
 import fmcjax as fmc
 from fmcjax._least_action.escape import over_saddles
 from fmcjax._least_action.escape.rough import rough_routes
+from fmcjax._least_action.scales import searches_limited_to
 from fmcjax._support.precision import x64
 from fmcjax.models import allen_cahn, double_well, driven_duffing, inertial_duffing, maier_stein
 
@@ -158,7 +159,8 @@ def test_a_search_that_is_cut_short_says_so(monkeypatch):
     monkeypatch.setattr(over_saddles, "_MOST_SADDLES", 2)
     with pytest.warns(fmc.TrustWarning, match="the rate may be too low"):
         assert not fmc.escape_routes(hidden(ring(), 10)[0]).converged
-    assert rough_routes(maier_stein(), budget=1e-3) == []
+    with searches_limited_to(1e3):
+        assert rough_routes(maier_stein()) == []
 
 
 @slow

@@ -20,15 +20,19 @@ def aims(departure: Departure, target: Target) -> list[Aim]:
     else:
         sides = []
         for part, values in enumerate(target.values(free, t).T):
-            for aim in _sides(departure, target, part, np.unique([t[np.argmax(values)], t[-1]])):
+            # A set that has closed may give any negative constant.
+            is_open = target.sets.gradients(free + 1e-6 * departure.unit, t)[:, part].any(axis=1)
+            looks = np.flatnonzero(is_open | ~is_open.any())
+            for aim in _sides(departure, target, part, np.unique(t[[looks[np.argmax(values[looks])], looks[-1]]])):
                 normal = target.level(part, aim.x, aim.t).normal
                 gaps = target.values(np.broadcast_to(aim.x, free.shape), t)[:, part] + (free - aim.x) @ normal
-                sides.append((aim, gaps**2 / (covariances @ normal @ normal)))
+                exists = target.sets.gradients(np.broadcast_to(aim.x, free.shape), t)[:, part].any(axis=1)
+                sides.append((aim, np.where(exists, gaps**2 / (covariances @ normal @ normal), np.inf)))
     found = []
     for aim, costs in sides:
         rows = _dips(np.nan_to_num(costs, nan=np.inf))
         if np.isfinite(departure.until) or not rows:
-            rows.append(len(t) - 1)
+            rows.append(np.flatnonzero(costs != np.inf).max(initial=0) if rows else len(t) - 1)
         found += [(costs[row], aim._replace(t=t[row])) for row in dict.fromkeys(rows)]
     return [aim for _, aim in sorted(found, key=lambda pair: pair[0])]
 

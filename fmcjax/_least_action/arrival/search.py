@@ -7,6 +7,7 @@ import numpy as np
 
 from fmcjax._least_action.arrival.aims import aims
 from fmcjax._least_action.arrival.departure import Departure
+from fmcjax._least_action.arrival.steering import steered
 from fmcjax._least_action.arrival.target import Aim, Region, Target
 from fmcjax._least_action.arrival.timing import Timing, Trial
 from fmcjax._least_action.collocation.curve import Curve
@@ -68,6 +69,10 @@ def least_arrival(departure: Departure, target: Target) -> Arrival:
 def _contenders(timing: Timing, found: list[Aim]) -> list[Trial]:
     """The rough minima that could be the least, each at its best time."""
     first = sorted(filter(None, (timing.solved(timing.ramp(aim), aim) for aim in found)), key=_merit)
+    if not first and isinstance(timing.target, Region) and not timing.departure.is_map:
+        latest = {aim.part: aim for aim in sorted(found, key=lambda aim: aim.t)}
+        pushed = filter(None, (steered(timing.departure, timing.target, aim) for aim in latest.values()))
+        first = sorted(filter(None, (timing.solved(timing.curve(aim.t, x), aim) for x, aim in pushed)), key=_merit)
     first = [trial for trial in first if trial.action <= _HOPELESS * first[0].action]
     # One that is in doubt may keep a symmetry past a caustic, and is bent first.
     trials = [trial if trial.minimum.doubt and len(trial.aim.x) > 1 else _settled(timing, trial) for trial in first]

@@ -12,6 +12,7 @@ from fmcjax._problem.evaluation import in_batches, quick_jit
 from fmcjax._problem.sets import Sets
 
 _BATCH = 1024
+_MOST_JUMPS = 4
 
 
 class Aim(NamedTuple):
@@ -31,6 +32,9 @@ class Point(NamedTuple):
     def surface(self, aim: Aim, time: float) -> None:
         return None
 
+    def closing(self, aim: Aim, until: float) -> float:
+        return until
+
 
 class Region(NamedTuple):
     sets: Sets
@@ -44,6 +48,28 @@ class Region(NamedTuple):
         """On which a path may end instead of at the aim. `time` is that in which the system relaxes."""
         level = functools.partial(self.level, aim.part)
         return Surface(level, time * level(aim.x, aim.t).normal ** 2)
+
+    def closing(self, aim: Aim, until: float) -> float:
+        """The last moment before the set jumps away from the aim, or else `until`."""
+        if not self.sets.moving or not aim.t < until < np.inf:
+            return until
+        t = np.linspace(aim.t, until, _BATCH)
+
+        def falls(t: np.ndarray) -> np.ndarray:
+            values = self.values(np.broadcast_to(aim.x, (len(t), len(aim.x))), t)[:, aim.part]
+            return -np.diff(values.clip(-1e100, 1e100))
+
+        rough = falls(t)
+        beside = np.minimum(np.append(np.abs(rough[1:]), np.inf), np.append(np.inf, np.abs(rough[:-1])))
+        for row in np.flatnonzero(rough > 10 * beside)[:_MOST_JUMPS]:
+            low, high = t[row : row + 2]
+            for _ in range(3):
+                finer = np.linspace(low, high, _BATCH)
+                steepest = np.argmax(fine := falls(finer))
+                low, high = finer[steepest : steepest + 2]
+            if fine.max() > rough[row] / 2:  # What is only steep has gone away.
+                return float(low)
+        return until
 
     def level(self, part: int, x: np.ndarray, t: float) -> Level:
         value, normal, bending, rise = map(np.asarray, _level(self.sets, part, x, float(t)))

@@ -100,21 +100,15 @@ class Timing:
             trial = self._repeated(trial, self._delayed, lap) if lap else trial
             trial = self._repeated(trial, self._dwelling, lap or self.departure.relaxation_time)
             if not self._saves(trial, before):
-                return (
-                    trial
-                    if trial.aim.t < self._latest or np.isfinite(self.departure.until)
-                    else trial.doubted(UNSETTLED)
-                )
+                is_endless = trial.aim.t >= self._latest(trial) and not np.isfinite(self.departure.until)
+                return trial.doubted(UNSETTLED) if is_endless else trial
         return trial.doubted(UNSETTLED)
 
-    @property
-    def _latest(self) -> float:
+    def _latest(self, trial: Trial) -> float:
         departure = self.departure
-        return (
-            departure.until
-            if np.isfinite(departure.until)
-            else _LONGEST * departure.relaxation_time + 100 * departure.lap
-        )
+        if not np.isfinite(departure.until):
+            return _LONGEST * departure.relaxation_time + 100 * departure.lap
+        return departure.until if departure.is_map else self.target.closing(trial.aim, departure.until)
 
     def _saves(self, new: Trial, old: Trial) -> bool:
         return new.action < old.action * (1 - self.goal.mesh_error / 2)
@@ -129,7 +123,7 @@ class Timing:
         for _ in range(_MOVES):
             t = trial.aim.t
             if beyond is None:
-                move = np.clip(-np.sign(slope) * stride, -0.7 * t, self._latest - t)
+                move = np.clip(-np.sign(slope) * stride, -0.7 * t, self._latest(trial) - t)
             else:
                 turns = slope * beyond[1] < 0
                 move = (beyond[0] - t) * (min(slope / (slope - weight * beyond[1]), 0.9) if turns else 0.4)
@@ -140,6 +134,8 @@ class Timing:
             if other is None or self._saves(trial, other):
                 beyond, weight = (t + move, other_slope), 1.0
                 continue
+            if move > 4 * departure.relaxation_time and not self._saves(other, trial):  # The slope is only rounding.
+                break
             if slope * other_slope < 0:
                 beyond, weight = (t, slope), 1.0
             else:
@@ -163,7 +159,7 @@ class Timing:
     def _delayed(self, trial: Trial, delay: float) -> Trial | None:
         """The time is gained or lost at the start, all along, after the climb, or where the path is slowest."""
         t, middle, slowest = trial.aim.t, trial.spent_by(0.5), self._slowest(trial)
-        end = min(t + delay, self._latest)
+        end = min(t + delay, self._latest(trial))
         if not 0 < end != t or abs(end - t) < abs(delay) / 2:
             return None
         delay = end - t

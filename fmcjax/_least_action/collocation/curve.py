@@ -55,6 +55,7 @@ class Surface(NamedTuple):
     level: Callable[[np.ndarray, float], Level]
     reach: np.ndarray  # By how much the noise of each component would spread the level: its normal squared, by a time.
     pull: float = 0.0  # The multiplier. The last momentum is this times the normal.
+    held: np.ndarray | None = None  # A stiffness that keeps Newton's steps from sliding along a zero mode.
 
     @classmethod
     def plane(cls, x: np.ndarray, normal: np.ndarray, time: float) -> "Surface":

@@ -1,6 +1,7 @@
 """Take a curve to a minimum of the action, on elements that are short enough and many enough."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ _KINK = 0.03  # How far the velocity may jump between elements, in lengths of th
 _CORRECTIONS, _POLISHES = 4, 3
 _CREEP, _CREEPING_STEPS = 2e-7, 6  # Saving this little in so many steps, a path only follows the error of its mesh.
 _ROUNDS = 24
+_IMPOSSIBLE = 100.0
 _STALLS = 10  # Steps that save nothing and yet find no minimum, as on a path that keeps a symmetry past a caustic.
 _MOST_NUMBERS, _MOST_ELEMENTS = 10**8, 2**16  # The first is of the Hessian's band: 0.8 GB.
 _MOST_STEPS = 200
@@ -148,10 +150,12 @@ def polished(scales: Scales, found: Minimum) -> Minimum:
     return found
 
 
-def response(scales: Scales, found: Minimum, force: np.ndarray, give: np.ndarray, slides: bool) -> np.ndarray:
-    """How the nodes of each element move, to first order, when `force · nodes` is added to the action."""
-    step = _plain_step(scales, found.curve, found.terms._replace(gradient=force), give, slides)
-    return np.full_like(force, np.nan) if step is None else dataclasses.replace(found.curve, x=step.move).elements
+def responder(
+    scales: Scales, found: Minimum, give: np.ndarray, slides: bool
+) -> Callable[[np.ndarray], np.ndarray] | None:
+    """What says how the nodes move, to first order, when `force · nodes` is added to the action of each element."""
+    step = _plain_step(scales, found.curve, found.terms, give, slides)
+    return None if step is None else lambda force: _solved(step.factor, force)[0]
 
 
 def _plain_step(scales: Scales, curve: Curve, now: Terms, give: np.ndarray, slides: bool) -> _Step | None:
@@ -199,7 +203,8 @@ def descended(scales: Scales, curve: Curve, saving: float, slides: bool) -> Mini
             damping = max(damping / 10, _LEAST_DAMPING)
         elif fraction < 0.3 or (not exact and (stationary or damping < _MILD_DAMPING)):
             damping *= 10
-        if saved <= 0.1 * given or stationary:
+        # After a step that failed, the multipliers would only chase its error.
+        if (saved <= 0.1 * given and (fraction > 0.3 or damping > 1)) or stationary:
             if given > max(lent / 10, _MOST_LENT * scale) or give[0] > 2 * first_give(scales)[0]:
                 give = give / 10
             curve, lent = _with_multipliers(curve, now), given
@@ -226,7 +231,11 @@ def _searched(
         for _ in range(_CORRECTIONS):
             then = lagrangian.terms(scales.smooth, trial, give)
             saved = float(np.sum(now.action - then.action))
-            if not (saved > before and np.isfinite(then.gradient).all()):
+            # To save far more than there is, a trial has run off to where rounding rules.
+            if not (
+                before < saved <= _IMPOSSIBLE * (np.abs(now.action).sum() + step.predicted)
+                and np.isfinite(then.gradient).all()
+            ):
                 break
             if saved > 0.3 * fraction * step.predicted:
                 return trial, then, saved, fraction

@@ -55,8 +55,8 @@ def energy(system: System, x: np.ndarray, p: np.ndarray, t: float) -> float:
 
 def surface_hessian(surface: Surface, now: Terms, give: np.ndarray, exact: bool) -> np.ndarray:
     assert now.level is not None
-    normal = now.level.normal
-    return np.outer(normal, normal) / (2 * give @ surface.reach) - exact * now.pull * now.level.bending
+    normal, held = now.level.normal, 0.0 if surface.held is None else surface.held
+    return np.outer(normal, normal) / (2 * give @ surface.reach) - exact * now.pull * now.level.bending + held
 
 
 def hessians(system: System, curve: Curve, give: np.ndarray, damping: np.ndarray, exact: bool) -> Iterator[np.ndarray]:

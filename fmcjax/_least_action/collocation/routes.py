@@ -158,7 +158,7 @@ class Search:
     def minimised(
         self, guess: Curve, saddle: Saddle | None, goal: descent.Goal, ceiling: float = np.inf
     ) -> list[Route]:
-        horizon = descent.AtRest(self.origin.relaxation_time, saddle.growth if saddle else None)
+        horizon = descent.AtRest(self.origin.relaxation_time, saddle.growth if saddle and not saddle.is_flat else None)
         found = descent.minimised(self.origin, guess, goal, horizon, ceiling)
         return [] if found is None else [Route(found, saddle, saddle.outward if saddle else None)]
 

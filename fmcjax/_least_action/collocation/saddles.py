@@ -20,6 +20,9 @@ _MOST_CROSSINGS = 12
 _LINEAR_RUN = 4  # Doublings over which the drift must have been linear. Closer in, its rounding may make it seem not.
 _SLIDES = 6  # Stretches of motion within the boundary, before it is taken to lead to no saddle.
 _BRACKET, _PARTED = 3e-4, 0.1  # The gap between two states that straddle it, relative to the excursion.
+# On a plateau, in a relaxation time: the share of the excursion that the state moves, and the growth of any mode.
+_STILL, _FLAT = 1e-5, 3e-3
+_SAME_PLATEAU = 0.15
 
 
 class Saddle(NamedTuple):
@@ -27,6 +30,7 @@ class Saddle(NamedTuple):
     jacobian: np.ndarray
     growth: float
     outward: np.ndarray  # Along the unstable mode, out of the basin, and as long as the way from the attractor.
+    is_flat: bool = False  # Whether it only stands for a barrier so flat that its top cannot be located.
 
 
 class Crossing(NamedTuple):
@@ -65,23 +69,37 @@ def random_crossings(tracker: Tracker, covariance: np.ndarray, known: list[Saddl
 
 
 def is_at(tracker: Tracker, saddle: Saddle, x: np.ndarray) -> bool:
-    return bool(tracker.origin.norm(x - saddle.x) < 1e-5 * tracker.distance(x))
+    return bool(tracker.origin.norm(x - saddle.x) < (_SAME_PLATEAU if saddle.is_flat else 1e-5) * tracker.distance(x))
 
 
 def saddle_of(tracker: Tracker, inside: np.ndarray, outside: np.ndarray, known: list[Saddle]) -> Saddle | None:
     """The saddle that the motion within the boundary leads to from between two states, if it leads to one."""
-    origin = tracker.origin
-    for returning, leaving in _slides(tracker, inside, outside):
-        speeds = origin.norm(np.diff(returning.x, axis=0)) / np.diff(returning.t)
-        x = _fixed_point(tracker, returning.x[np.argmin(speeds) + 1] if len(speeds) else leaving)
-        if x is None:
-            continue
-        for saddle in known:
-            if is_at(tracker, saddle, x):
-                return saddle
-        if (found := _as_exit(tracker, x)) is not None:
-            return found
+    for returning, last, leaving in _slides(tracker, inside, outside):
+        speeds = tracker.origin.norm(np.diff(returning.x, axis=0)) / np.diff(returning.t)
+        x = _fixed_point(tracker, returning.x[np.argmin(speeds[:last]) + 1] if last else leaving)
+        if x is not None:
+            for saddle in known:
+                if is_at(tracker, saddle, x):
+                    return saddle
+            if (found := _as_exit(tracker, x)) is not None:
+                return found
+        if (found := _plateau(tracker, returning.x[1:], speeds)) is not None:
+            return next((saddle for saddle in known if is_at(tracker, saddle, found.x)), found)
     return None
+
+
+def _plateau(tracker: Tracker, x: np.ndarray, speeds: np.ndarray) -> Saddle | None:
+    """Where the motion home from the boundary picks up speed, if until then it has all but stood still."""
+    origin = tracker.origin
+    still = np.flatnonzero(speeds * origin.relaxation_time < _STILL * tracker.distance(x))
+    if len(still) < 2 or np.any(np.diff(still) > 1) or still[-1] + 1 >= len(x):
+        return None
+    top, ahead = x[still[-1] : still[-1] + 2]
+    jacobian = linearised(origin.smooth, top)[1]
+    growth = abs(np.linalg.eigvals(jacobian).real.max())
+    if growth * origin.relaxation_time > _FLAT:
+        return None
+    return Saddle(top, jacobian, growth, (top - ahead) * tracker.distance(top) / origin.norm(top - ahead), is_flat=True)
 
 
 def _lines(tracker: Tracker, covariance: np.ndarray) -> np.ndarray:
@@ -129,8 +147,8 @@ def _crossing(tracker: Tracker, line: np.ndarray, low: float, high: float) -> Cr
     return Crossing(tracker.home + low * line, tracker.home + high * line, high)
 
 
-def _slides(tracker: Tracker, inside: np.ndarray, outside: np.ndarray) -> Iterator[tuple[Track, np.ndarray]]:
-    """Edge tracking: stretches of motion just inside the boundary, each with a state outside it at the end."""
+def _slides(tracker: Tracker, inside: np.ndarray, outside: np.ndarray) -> Iterator[tuple[Track, int, np.ndarray]]:
+    """Edge tracking: motions from just inside the boundary, the row at which each parts, and a state outside."""
     norm = tracker.origin.norm
     for _ in range(_SLIDES):
         size = tracker.distance(outside)
@@ -141,14 +159,14 @@ def _slides(tracker: Tracker, inside: np.ndarray, outside: np.ndarray) -> Iterat
         leaving = tracker.follow(outside).at(returning.t)
         last = int(np.argmax(np.append(norm(leaving - returning.x)[:-1] > _PARTED * size, True)))
         inside, outside = returning.x[last], leaving[last]
-        yield Track(returning.t[: last + 1], returning.x[: last + 1], True), outside
+        yield returning, last, outside
 
 
 def _fixed_point(tracker: Tracker, x: np.ndarray) -> np.ndarray | None:
     """By implicit steps of the motion with its most unstable mode reversed. Near a saddle they are Newton's."""
     origin, size = tracker.origin, tracker.distance(x)
     for _ in range(40):
-        drift, jacobian = map(np.asarray, _linearised(origin.smooth, x))
+        drift, jacobian = linearised(origin.smooth, x)
         if not np.isfinite(jacobian).all():
             return None
         rates, left, right = eig(jacobian, left=True)
@@ -169,7 +187,7 @@ def _fixed_point(tracker: Tracker, x: np.ndarray) -> np.ndarray | None:
 
 def _as_exit(tracker: Tracker, x: np.ndarray) -> Saddle | None:
     """The fixed point, if it has one unstable mode, and that leads back to the attractor on just one side."""
-    jacobian = np.asarray(_linearised(tracker.origin.smooth, x)[1])
+    jacobian = linearised(tracker.origin.smooth, x)[1]
     rates, modes = np.linalg.eig(jacobian)
     growth, mode = rates.real.max(), modes[:, np.argmax(rates.real)].real
     if growth <= 0 or np.sum(rates.real > 1e-3 * growth) > 1:
@@ -184,7 +202,12 @@ def _drifts(system: System, x: Array) -> tuple[Array]:
     return (jax.vmap(lambda y: equation.drift(system, y, 0.0))(x),)
 
 
+def linearised(system: System, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The drift and its Jacobian at one state, since in many dimensions a batch of Jacobians is dear."""
+    drift, jacobian = _linearised(system, x)
+    return np.asarray(drift), np.asarray(jacobian)
+
+
 @quick_jit
 def _linearised(system: System, x: Array) -> tuple[Array, Array]:
-    """At one state, since in many dimensions a batch of Jacobians is dear."""
     return equation.drift(system, x, 0.0), jax.jacfwd(lambda y: equation.drift(system, y, 0.0))(x)

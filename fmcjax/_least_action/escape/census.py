@@ -7,7 +7,7 @@ import numpy as np
 
 from fmcjax._least_action import scheme
 from fmcjax._least_action.basin import Basin
-from fmcjax._least_action.choice import Found, rules_out_shooting
+from fmcjax._least_action.choice import Found, over_a_cusp, rules_out_shooting
 from fmcjax._least_action.collocation import descent, orbit
 from fmcjax._least_action.collocation.routes import Route
 from fmcjax._least_action.escape import exits, symmetry
@@ -22,6 +22,7 @@ from fmcjax._least_action.scheme import Path
 from fmcjax._least_action.search import best_of, least_action
 
 _EQUAL = 1e-5  # The actions of symmetric copies agree this well.
+_AS_A_LAST_RESORT = 6e7  # The work of shooting in many dimensions, where no saddle was found.
 
 
 class Census(NamedTuple):
@@ -36,9 +37,11 @@ def take_census(origin: Origin, guesses: Sequence[np.ndarray]) -> Census:
         origin.require_explicit_steps()
         traced = [] if origin.is_chaotic else [traced_sketches(origin, guess) for guess in guesses]
         wanted = [sketch for sketches in traced for sketch in sketches]
-        families = _by_collocation(origin, wanted) or _by_shooting(origin, wanted)
+        with origin.allowing(_AS_A_LAST_RESORT if origin.is_isolated_point and rules_out_shooting(origin) else np.inf):
+            families = _by_collocation(origin, wanted) or _by_shooting(origin, wanted)
         census = Census(families, [row for row in range(len(guesses)) if not (traced and traced[row])])
-    return census._replace(families=sorted(census.families, key=lambda family: family[0].action))
+    families = [[cusp] if (cusp := over_a_cusp(origin, each[0])) else each for each in census.families]
+    return census._replace(families=sorted(families, key=lambda family: family[0].action))
 
 
 def _over_saddles(origin: Origin, guesses: Sequence[np.ndarray]) -> Census | None:

@@ -35,7 +35,7 @@ def escape_routes(model: System, *, guesses: Sequence[ArrayLike] = (), progress:
     Args:
         model: A `Model` or a `Map`. Escape is from the attractor of the first row of `start`.
         guesses: Rough paths out of the basin, each of shape `(n, dim)`, for routes that the search may miss.
-        progress: Whether to show progress once the search has taken ten seconds.
+        progress: Whether to show progress once the search has taken five seconds.
 
     >>> import fmcjax as fmc
     >>> routes = fmc.escape_routes(fmc.models.double_well())
@@ -72,7 +72,7 @@ class _Search(HostSolver[Request, EscapeRoutes]):
 
     def solve(self, request: Request, varied: Varied) -> tuple[EscapeRoutes, RouteSlopes | None]:
         with float64_on_host(), np.errstate(all="ignore"):  # Guesses that run away are part of the search.
-            origin = prepared(request, self.progress, self.name)[0]
+            origin = prepared(request, self.progress, self.name, hold_still=True)[0]
             with origin.progress:
                 rate = rate_of(origin, take_census(origin, self.guesses))
             paths = [described(origin, found, None) for found in rate.routes]
@@ -101,7 +101,8 @@ class _Search(HostSolver[Request, EscapeRoutes]):
 
     def blank(self, request: Request) -> EscapeRoutes:
         nothing = np.full(TERMS, np.nan)
-        terms = RateTerms(count=np.ones(TERMS, np.int32), action=nothing, log_prefactor=nothing, modulation=nothing)
+        ones = np.ones(TERMS, np.int32)
+        terms = RateTerms(count=ones, action=nothing, log_prefactor=nothing, modulation=nothing, zero_modes=ones)
         return EscapeRoutes(paths=(bridge.blank_path(request.system),), barrier=np.nan, terms=terms, converged=False)
 
     def fitted(self, result: EscapeRoutes) -> EscapeRoutes:
@@ -112,4 +113,7 @@ def _padded(terms: list[Term]) -> RateTerms:
     rows = [(term.action, term.log_prefactor, term.modulation) for term in terms]
     action, log_prefactor, modulation = np.pad(rows, ((0, TERMS - len(rows)), (0, 0)), "edge").T.astype(working_dtype())
     count = np.pad([len(term.family) for term in terms], (0, TERMS - len(terms))).astype(np.int32)
-    return jax.device_put(RateTerms(count=count, action=action, log_prefactor=log_prefactor, modulation=modulation))
+    zero_modes = np.pad([term.zero_modes for term in terms], (0, TERMS - len(terms))).astype(np.int32)
+    return jax.device_put(
+        RateTerms(count=count, action=action, log_prefactor=log_prefactor, modulation=modulation, zero_modes=zero_modes)
+    )

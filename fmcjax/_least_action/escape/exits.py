@@ -5,13 +5,16 @@ import numpy as np
 from fmcjax._least_action.basin import Basin, Edge
 from fmcjax._least_action.choice import Found
 from fmcjax._least_action.collocation.routes import Route
+from fmcjax._least_action.cusp import jump_on
 from fmcjax._least_action.escape.kinks import KINK, has_kink
 from fmcjax._least_action.escape.sketch import Sketch
 from fmcjax._least_action.origin import Origin
 from fmcjax._problem.evaluation import linearise
 
 CYCLE = "it ends on an unstable cycle or torus, or in chaos, where the prefactor oscillates with ln D"
-FAMILY = "it ends on a continuous family of saddles, or on one that is about to split"
+FAMILY = "it ends on a continuous family of saddles that is no loop or sphere of like ones, or on one about to split"
+FLAT = "the top of its barrier is too flat, so that walkers diffuse across it"
+CUSP = "it ends at a cusp, where the drift jumps"
 CHAOS = "it leaves a chaotic attractor"
 
 _NEUTRAL = 3e-3  # A rate of the saddle, relative to the slower of its growth and the attractor's relaxation.
@@ -25,10 +28,16 @@ def obstacle(origin: Origin, found: Found) -> str | None:
         return CHAOS
     if origin.family and origin.family.is_curved:
         return FAMILY
-    if has_kink(origin, sketch := Sketch.of(found)):
+    sketch = Sketch.of(found)
+    if (
+        origin.is_isolated_point
+        and jump_on(origin, sketch.x[-1] + np.outer([-1.1e-3, 1e-3], sketch.outward)) is not None
+    ):
+        return CUSP
+    if has_kink(origin, sketch):
         return KINK
     if isinstance(found, Route) and found.saddle is not None:
-        return FAMILY if is_neutral(origin, found.saddle.jacobian) else None
+        return FLAT if found.saddle.is_flat else FAMILY if neutral_modes(origin, found.saddle.jacobian) > 0 else None
     if origin.is_too_stiff:
         return CYCLE
     h = origin.time_step(origin.fastest_rate(sketch.x, sketch.t))
@@ -44,11 +53,11 @@ def obstacle(origin: Origin, found: Found) -> str | None:
     speed = origin.norm(local.drift[0] - origin.attractor.velocity)
     if speed * origin.relaxation_time > _CLOSE * size:
         return CYCLE
-    return FAMILY if is_neutral(origin, local.jacobian[0]) else None
+    return FAMILY if neutral_modes(origin, local.jacobian[0]) > 0 else None
 
 
-def is_neutral(origin: Origin, jacobian: np.ndarray) -> bool:
-    """Whether a saddle has a neutral mode that the attractor lacks."""
+def neutral_modes(origin: Origin, jacobian: np.ndarray) -> int:
+    """How many more a saddle has than the attractor."""
     rates = np.linalg.eigvals(jacobian).real
     neutral = np.sum(np.abs(rates) < _NEUTRAL * min(rates.max(), 1 / origin.relaxation_time))
-    return bool(neutral > origin.conserved + len(origin.attractor.free))
+    return int(neutral - origin.conserved - len(origin.attractor.free))

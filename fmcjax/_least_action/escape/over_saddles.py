@@ -16,12 +16,16 @@ from fmcjax._least_action.escape.sketch import MATTERS, Sketch, along, coincide,
 from fmcjax._least_action.escape.symmetry import Symmetry
 from fmcjax._least_action.extremal import UNREACHED, WALLED
 from fmcjax._least_action.origin import Origin
+from fmcjax._least_action.scales import OutOfWork
 
 _MOST_SADDLES = 32  # Not counting symmetric copies ...
 _MOST_TO_ONE = 8  # ... and the same for the routes to one of them.
 _BEND = 0.3  # In lengths of the path.
 _LARGE = 32  # Components, above which a guess that was a minimum already is taken to be the only one.
 _TOO_MANY = f"the basin has over {_MOST_SADDLES} unlike saddles, and some were left out, so the rate may be too low"
+_CUT_SHORT = "the search for more saddles ran out of work, so the rate may be too low"
+_CROWDED = f"over {_MOST_TO_ONE} routes lead to one saddle, and some were left out, so the rate may be far too low"
+_WORK_OF_LINES = 1e8
 
 
 class Patience(NamedTuple):
@@ -59,7 +63,11 @@ class OverSaddles:
             if shorter := self._search.to_rim(best):
                 self._routes, self._sketches, self.doubt = [shorter], [Sketch.of(shorter)], None
             return last_resort or shorter is not None
-        self._draw_lines()
+        try:
+            with self._origin.allowing(_WORK_OF_LINES):
+                self._draw_lines()
+        except OutOfWork:
+            self.doubt = self.doubt or _CUT_SHORT
         return bool(self._routes) and (last_resort or self.doubt != NO_SADDLE)
 
     def follow(self, guess: np.ndarray) -> list[Route]:
@@ -96,20 +104,19 @@ class OverSaddles:
         return MATTERS * min((route.action for route in self._routes), default=np.inf)
 
     def _draw_lines(self) -> None:
-        fruitless, crossings = (
-            0,
-            saddles.random_crossings(self._tracker, self._search.guesser.covariance, self._saddles),
-        )
+        """Until new ones keep leading to saddles that are known."""
+        crossings = saddles.random_crossings(self._tracker, self._search.guesser.covariance, self._saddles)
+        fruitless = 0
         while fruitless < self._patience.lines * self._useful_visits and self.doubt != _TOO_MANY:
-            before, crossing = self._useful_visits, next(crossings)
+            before, crossing = (self._useful_visits, len(self._symmetries)), next(crossings)
             if crossing and (saddle := saddles.saddle_of(self._tracker, *crossing[:2], self._saddles)):
                 self._visit(saddle)
-            fruitless = 0 if self._useful_visits > before else fruitless + 1
+            fruitless = fruitless + 1 if before == (self._useful_visits, len(self._symmetries)) else 0
 
     def _visit(self, saddle: Saddle) -> None:
         """Add the routes to a saddle, unless it is known."""
 
-        is_in_a_family = exits.is_neutral(self._origin, saddle.jacobian)
+        is_in_a_family = exits.neutral_modes(self._origin, saddle.jacobian) > 0
 
         def same(a: Saddle, b: Saddle) -> bool:
             if saddles.is_at(self._tracker, a, b.x):
@@ -117,6 +124,8 @@ class OverSaddles:
             return is_in_a_family and abs(a.growth / b.growth - 1) < 1e-3  # One stands for all.
 
         if any(same(saddle, known) for known in self._saddles):
+            return
+        if not is_in_a_family and self._is_a_new_copy(saddle):
             return
         if self._visits == _MOST_SADDLES:
             self.doubt = self.doubt or _TOO_MANY
@@ -135,6 +144,21 @@ class OverSaddles:
             self._routes.append(route)
             self._sketches += [sketch for _, sketch in self._copies(route, Sketch.of(route))]
         self._useful_visits += len(self._routes) > before
+
+    def _is_a_new_copy(self, saddle: Saddle) -> bool:
+        """If a symmetry that was not known takes a known saddle to this one, add it and the copies that it makes."""
+        twin = next((each for each in self._saddles if abs(each.growth / saddle.growth - 1) < 1e-6), None)
+        if twin is None or (found := symmetry.between(self._origin, twin, saddle)) is None:
+            return False
+        self._symmetries.append(found)
+
+        def same(a: Saddle, b: Saddle) -> bool:
+            return saddles.is_at(self._tracker, a, b.x)
+
+        # The list itself is shared with the search for lines.
+        self._saddles[:] = symmetry.closure(self._saddles, self._symmetries, Symmetry.saddle, same)
+        self._sketches = [sketch for route in self._routes for _, sketch in self._copies(route, Sketch.of(route))]
+        return True
 
     def _routes_to(self, saddle: Saddle) -> list[Route]:
         """The distinct minima from the guess, from bent ones, and from the far side of it from each that is found."""
@@ -157,6 +181,8 @@ class OverSaddles:
                     routes, fruitless = [*routes, route], 0
                     seen += [other for _, other in self._copies(route, sketch)]
                     queue.append(self._opposite(guess, sketch))
+        if len(routes) >= _MOST_TO_ONE and self._patience is THOROUGH:
+            self.doubt = self.doubt or _CROWDED
         # What is not firm may be a ridge between two minima.
         routes = ranked([route for route in routes if route.action <= self._ceiling])
         return [route for route in routes if route.minimum.is_firm or route.action <= 1.0002 * routes[0].action]

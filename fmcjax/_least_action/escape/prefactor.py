@@ -20,6 +20,7 @@ from fmcjax._least_action.collocation.descent import Minimum
 from fmcjax._least_action.collocation.routes import Route
 from fmcjax._least_action.escape import riccati
 from fmcjax._least_action.escape.riccati import Passage
+from fmcjax._least_action.escape.zero_modes import SaddleFamily
 from fmcjax._least_action.origin import Origin
 from fmcjax._problem.model import System
 
@@ -43,15 +44,16 @@ class Prefactor:
     level: int
     window: Minimum  # The route up to the plane.
     passages: list[Passage]
+    family: SaddleFamily | None  # Of the route's saddle.
 
     @classmethod
-    def of(cls, origin: Origin, found: Found) -> "Prefactor | None":
+    def of(cls, origin: Origin, found: Found, family: SaddleFamily | None = None) -> "Prefactor | None":
         """On finer meshes and longer windows, until two agree. `None` if they never do."""
         if (curve := _with_fine_tail(origin, found)) is None:
             return None
         changes, last = [np.inf], None
         for level in range(_LEVELS):
-            now = cls._on_level(origin, found, curve, level)
+            now = cls._on_level(origin, found, curve, level, family)
             if now is None or not np.isfinite(now._typical):
                 if level > 0:
                     return None
@@ -68,13 +70,21 @@ class Prefactor:
     def for_copy(self, found: Found) -> "Prefactor | None":
         """On the same level, for a symmetric copy, whose derivatives are its own."""
         curve = _with_fine_tail(self.origin, found)
-        return None if curve is None else self._on_level(self.origin, found, curve, self.level)
+        family = self.family and SaddleFamily.of(self.origin, found.saddle)  # type: ignore[union-attr, arg-type]
+        return None if curve is None else self._on_level(self.origin, found, curve, self.level, family)
 
     @property
     def log_rate(self) -> float:
         """The density at both constraints, times the speed through the pin and the reach `D / pull` past the plane."""
         density = self.passages[0].w + np.log(_PLANE / self._variance) / 2 - np.log(2 * np.pi)
+        if self.family is not None:  # The density along each zero mode, times their volume.
+            density += self.zero_modes * np.log(_PLANE / (2 * np.pi)) / 2 + self.family.log_volume
         return float(density + np.log(self.window.action / self.window.terms.pull))
+
+    @property
+    def zero_modes(self) -> int:
+        """The rate has a further factor of `D^(−1/2)` for each."""
+        return 0 if self.family is None else len(self.family.tangents)
 
     @property
     def stiffness(self) -> float:
@@ -101,8 +111,11 @@ class Prefactor:
         def pulled_back(move: np.ndarray) -> tuple[list[System], np.ndarray]:
             return lagrangian.pulled_back(origin.smooth, curve, give, by_action, by_momenta, move)
 
-        move = descent.response(origin, window, by_nodes + pulled_back(0 * by_nodes)[1], give, self.is_flat)
+        respond, force = descent.responder(origin, window, give, self.is_flat), by_nodes + pulled_back(0 * by_nodes)[1]
+        move = force * np.nan if respond is None else dataclasses.replace(curve, x=respond(force)).elements
         implied, more = pulled_back(move)
+        if self.family is not None:
+            direct.append(self.family.slope(origin, by_rate))
         return direct + implied, by_nodes[0, 0] + more[0, 0]
 
     @property
@@ -117,7 +130,9 @@ class Prefactor:
         return self.log_rate - np.log1p(_DEPTH * abs(self.stiffness) * self.origin.lap**2 / self.window.action / 6) / 2
 
     @classmethod
-    def _on_level(cls, origin: Origin, found: Found, curve: Curve, level: int) -> "Prefactor | None":
+    def _on_level(
+        cls, origin: Origin, found: Found, curve: Curve, level: int, family: SaddleFamily | None
+    ) -> "Prefactor | None":
         lag = 0.0 if isinstance(found, Route) else found.path.lag
         curve = orbit.begun_earlier(origin, curve, (3 + level) * origin.relaxation_time, lag)
         for _ in range(level):
@@ -127,15 +142,17 @@ class Prefactor:
         if count > descent.most_elements(origin.system.dim):
             return None
         cut = orbit.ending_across(origin, curve[:count], curve.p[count - 1, -1])
-        window = _solved(origin, cut)
+        along = np.zeros((origin.system.dim,) * 2) if family is None else family.tangents.T @ family.tangents
+        assert cut.surface is not None
+        held = cut.surface._replace(held=along / np.outer(origin.unit, origin.unit))
+        window = _solved(origin, dataclasses.replace(cut, surface=held))
         if window is None or window.terms.level is None or not window.terms.pull > 0:
             return None
         plane = np.append(window.terms.level.normal * origin.unit, 0.0)
         slid = np.eye(len(plane))[-1:]
-        R = -_PLANE * np.outer(plane, plane) - _pin(origin, window.action) * slid.T @ slid
-        return cls(
-            origin, level, window, riccati.sweep(origin, window.curve, Passage(slid, np.zeros((1, 1)), R, np.zeros(())))
-        )
+        R = -_PLANE * (np.outer(plane, plane) + np.pad(along, (0, 1))) - _pin(origin, window.action) * slid.T @ slid
+        passages = riccati.sweep(origin, window.curve, Passage(slid, np.zeros((1, 1)), R, np.zeros(())))
+        return cls(origin, level, window, passages, family)
 
 
 def _solved(origin: Origin, curve: Curve) -> Minimum | None:

@@ -19,15 +19,12 @@ from fmcjax._support.precision import cast, float64_on_host
 _MARGIN, _TIE = 1.5, 1.015  # Ratios of actions.
 
 
-def rough_routes(model: System, budget: float = 10.0) -> list[Sketch]:
-    """The ways out of the basin of the first row of `start`, cheapest first, to about a percent; none on failure.
-
-    `budget` is in seconds of a typical core, without compilation. It is counted and not timed, so results repeat.
-    """
+def rough_routes(model: System) -> list[Sketch]:
+    """The ways out of the basin of the first row of `start`, cheapest first, to about a percent; none on failure."""
     with float64_on_host(), np.errstate(all="ignore"):
         system = cast(from_first_row(model)._now(), np.float64)
         try:
-            found = sorted(_sketches(Origin(system, most_work=1e6 * budget)), key=lambda sketch: sketch.action)
+            found = sorted(_sketches(Origin(system, hold_still=True)), key=lambda sketch: sketch.action)
         except ValueError:
             return []
     return [sketch for sketch in found if sketch.action <= _MARGIN * found[0].action]

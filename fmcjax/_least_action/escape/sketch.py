@@ -79,6 +79,8 @@ def run_together(origin: Origin, a: Sketch, b: Sketch, tolerance: float) -> bool
     near = tolerance * origin.norm(a.outward)
     if not origin.family and origin.norm(a.centre[1] - b.centre[1]) > 2 * near:
         return False
+    if origin.norm(offsets(origin, a.x[-1:], b.x))[0] > near:  # Most that differ end far apart.
+        return False
     return all(origin.norm(offsets(origin, c.landmarks, d.x)).max() <= near for c, d in ((a, b), (b, a)))
 
 

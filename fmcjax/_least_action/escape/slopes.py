@@ -5,18 +5,27 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from fmcjax._least_action import sensitivity
+from fmcjax._least_action.choice import Found
+from fmcjax._least_action.collocation.lagrangian import hamiltonian
+from fmcjax._least_action.collocation.routes import Route
 from fmcjax._least_action.escape.prefactor import Prefactor
 from fmcjax._least_action.escape.rate import Rate, Term
 from fmcjax._least_action.origin import Origin
 from fmcjax._least_action.request import Request
+from fmcjax._problem import equation
+from fmcjax._problem.evaluation import quick_jit
+from fmcjax._problem.model import System
+from fmcjax._problem.params import perturbed
 from fmcjax._results.escape_routes import TERMS
 from fmcjax._support.host.linearisation import ByLeaf, ByOutput, Varied
 from fmcjax._support.precision import float64_on_host
 
 _Slopes: TypeAlias = list[np.ndarray]  # In each leaf of the request.
+_LOOKS = 16  # Places on a route at which its copies are compared.
 
 
 class RouteSlopes:
@@ -59,6 +68,8 @@ class RouteSlopes:
     def _copies(self, term: Term) -> list[Prefactor]:
         if term.prefactor is None:
             return []
+        if _stay_alike(self._origin, term.family, self._varied):
+            return [term.prefactor]
         others = [term.prefactor.for_copy(found) for found in term.family[1:]]
         if not all(others):
             raise ValueError("The prefactor of a symmetric copy of a route was lost, so log_rate has no derivative.")
@@ -76,6 +87,28 @@ class RouteSlopes:
         terms, by_first = prefactor.slopes(by_rate, by_stiffness)
         curve = prefactor.window.curve
         return sensitivity.in_leaves(self._request, self._origin, terms, curve.start, curve.x[0], by_first)
+
+
+def _stay_alike(origin: Origin, copies: list[Found], varied: Varied) -> bool:
+    """Whether symmetric copies remain so when the varied numbers change. One then has the slopes of all."""
+    curves = [found.minimum.curve for found in copies if isinstance(found, Route)]
+    if len(curves) < len(copies) or any(not np.array_equal(curve.h, curves[0].h) for curve in curves):
+        return False
+    system = perturbed(origin.smooth, [place for place, name in varied.items() if name.startswith("system.")])
+    rows = np.linspace(0, len(curves[0].h) - 1, _LOOKS).astype(int)
+    marks = np.array([_invariants(system, curve.elements[rows, 1], curve.p[rows, 1]) for curve in curves])
+    return bool(np.all(np.abs(marks - marks[0]) <= 1e-9 * np.abs(marks[0]).max(axis=0)))
+
+
+@quick_jit
+@functools.partial(jax.vmap, in_axes=(None, 0, 0))
+def _invariants(system: System, x: jax.Array, p: jax.Array) -> jax.Array:
+    """Of the coefficients of Riccati's equation. No linear symmetry changes them."""
+    bending, flow = jax.jacfwd(jax.grad(hamiltonian, (1, 2)), 1)(system, x, p, jnp.zeros(()))
+    a = equation.diffusion(system, x, 0.0)
+    return jnp.array(
+        [p @ equation.drift(system, x, 0.0), p @ a @ p, jnp.trace(flow), jnp.sum(flow * flow.T), jnp.sum(a * bending)]
+    )
 
 
 def _later(function: Callable[..., list], *arguments: object) -> Callable[[], list]:

@@ -6,7 +6,7 @@ A replica's numbers depend only on its key, so neither the cores nor the devices
 import concurrent.futures
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -48,17 +48,12 @@ class OnThreads:
         return jax.tree.map(np.asarray, placed)
 
     def run(self, task: Task, placed: Placed, keys: np.ndarray) -> tuple[Report, Placed]:
-        in_float64, device, task = working_dtype() == np.float64, present_device(), jax.device_put(task)
+        task = jax.device_put(task)
 
         def run_one(replica: Replica, key: np.ndarray) -> tuple[Report, Replica]:
-            with x64(in_float64), jax.default_device(device):  # JAX's settings belong to a thread.
-                return jax.block_until_ready(_run_on_cpu(task, jax.device_put(replica), key))
+            return jax.block_until_ready(_run_on_cpu(task, jax.device_put(replica), key))
 
-        threads = concurrent.futures.ThreadPoolExecutor(cores())
-        try:
-            reports, replicas = zip(*threads.map(run_one, placed, keys), strict=True)
-        finally:
-            threads.shutdown(wait=False, cancel_futures=True)  # Ctrl-C must not wait for the other replicas.
+        reports, replicas = zip(*on_all_cores(run_one, placed, keys), strict=True)
         return jax.tree.map(lambda *parts: np.stack(parts), *reports), list(replicas)
 
 
@@ -116,6 +111,21 @@ def choose_layout(devices: Sequence[jax.Device] | None = None) -> Layout:
         return OnDevices(devices)
     device = present_device()
     return OnThreads() if device.platform == "cpu" else OnDevices([device])
+
+
+def on_all_cores(function: Callable[..., Tree], *arguments: Iterable[Any]) -> list[Tree]:
+    """`map`, on one thread for each core."""
+    in_float64, device = working_dtype() == np.float64, present_device()
+
+    def call(*each: Any) -> Tree:
+        with x64(in_float64), jax.default_device(device):  # JAX's settings belong to a thread.
+            return function(*each)
+
+    threads = concurrent.futures.ThreadPoolExecutor(cores())
+    try:
+        return list(threads.map(call, *arguments))
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)  # Ctrl-C must not wait for the others.
 
 
 def cores() -> int:

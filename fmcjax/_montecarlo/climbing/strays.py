@@ -28,7 +28,7 @@ def new_attractors(
     x, t = (np.concatenate(part) for part in zip(*groups, strict=True))
     if len(x) == 0:
         return []
-    offsets = well.attractor.across(x) - well.attractor.x.mean(axis=0)
+    offsets = well.attractor.across(x) - well.attractor.centre
     order = np.argsort(-np.sum((offsets / np.where(well.width > 0, well.width, np.inf)) ** 2, axis=1))
     count = probe_count(well.system)
     rows = order[np.geomspace(1, len(x), count).astype(int).clip(np.arange(count) + 1).clip(max=len(x)) - 1]

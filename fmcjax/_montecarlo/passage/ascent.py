@@ -11,12 +11,14 @@ from scipy.special import logsumexp, softmax
 from fmcjax._montecarlo.climbing.climb import Climb
 from fmcjax._montecarlo.passage.climber import Climber
 from fmcjax._montecarlo.passage.course import Destination
-from fmcjax._montecarlo.passage.usefulness import Crossings, shares, variances
+from fmcjax._montecarlo.passage.survey import OUT_OF_STEPS
+from fmcjax._montecarlo.passage.usefulness import Crossings, hidden_variance, shares, variances
 from fmcjax._montecarlo.stage.kernel import BLOCK
 
 # The work of one stage and of one round, at most. More would overfill the pools, and keep a checkpoint waiting.
 _MOST_IN_A_STAGE, _MOST_IN_A_ROUND = 2**25, 3e8
 _LEAST_BLOCKS = 3
+_MOST_WAITING = 2.0  # Steps over effort in a round. A short pilot run waits longer for its last walkers.
 _NEVER = -1e30  # Stands for the log of zero.
 _GUESSED_VARIANCE = 1e-3  # Of a rough stage that leaves no lines of descent.
 _PILOT, _FIRST_ROUND = 16, 17  # The numbers of their climbs. Surveys have the lower ones.
@@ -50,6 +52,17 @@ class Round(NamedTuple):
     trouble: str | None
 
 
+class Forecast(NamedTuple):
+    """What a pilot run found."""
+
+    log_flux: float = -math.inf  # Into all destinations together.
+    variance: float = math.inf  # Of that.
+    work_for_unit_variance: float = math.inf
+
+    def work(self, error: float) -> float:
+        return self.work_for_unit_variance / error**2
+
+
 @dataclasses.dataclass(eq=False)
 class Ascent:
     """The work so far on one course. A round of weight `w` is expected to have a variance of `1 / w` in its log."""
@@ -67,6 +80,7 @@ class Ascent:
     rounds: list[Round] = dataclasses.field(default_factory=list)
     checks: list[Round] = dataclasses.field(default_factory=list)  # At half the step. Only their last rows count.
     blew_up: bool = False
+    forecast: Forecast = dataclasses.field(default_factory=Forecast)
 
     @property
     def steps(self) -> int:
@@ -85,6 +99,8 @@ class Ascent:
     def most_weight(self) -> float:
         """Of one round."""
         work = self.efforts * self.climber.plan.work
+        if len(work) == 1:  # No pool is used again.
+            return max(_MOST_IN_A_ROUND / 2 / work[0], 1)
         return max(
             min(_MOST_IN_A_STAGE / work.max(), _MOST_IN_A_ROUND / work.sum()), min(16, 2**25 / self.efforts.max())
         )
@@ -122,23 +138,38 @@ class Ascent:
     def fluxes(self) -> Fluxes:
         return mean_fluxes(self.rounds)
 
-    def pilot(self, rough: Climber, on_stage: Callable[[], object]) -> None:
-        """Share the effort among the stages as the variances of a rough climb ask, and keep some of its arrivals."""
+    def pilot(self, rough: Climber, budget: float, on_stage: Callable[[], object]) -> None:
+        """Share the effort among the stages as the variances of a rough climb ask, and keep some of its arrivals.
+
+        It gives up after a `budget` of walker-steps.
+        """
         history: list[Crossings] = []
         for climb in self.stages(rough, rough.begin(_PILOT, self.efforts[0]), 1):
             history.append(Crossings.of(rough, climb, history[-1] if history else None))
             on_stage()
+            if climb.steps > budget and len(history) < len(self.levels):
+                climb = dataclasses.replace(
+                    climb, trouble=climb.trouble or f"The pilot run was too dear.{OUT_OF_STEPS}"
+                )
+                break
         self.planning, self.trouble = self.planning + climb.steps, climb.trouble
         self.climber = dataclasses.replace(self.climber, patience=climb.patience, pace=climb.pace)
         if climb.trouble:
             return
         last, parts = history[-1], np.full(len(history), _GUESSED_VARIANCE)
-        if len(last.bin) and rough.settings.traced:
-            own = variances(history, shares(rough, history))
+        hidden = 1.0
+        if rough.settings.traced:
+            own = variances(history, shares(rough, history)) if len(last.bin) else np.ones(len(history))
             parts = np.where(own > 0, own, parts)
+            hidden = hidden_variance(rough, history, parts)
         roots = np.sqrt(parts * self.efforts)
         roots = np.maximum(roots, 0.5 * np.median(roots))
+        work_for_an_effort = climb.steps * rough.plan.work / self.efforts.sum()
         self.efforts = roots * roots.sum()
+        fluxes = [flux.log[-1] for flux in counted(rough, climb).values()]
+        if fluxes:
+            work = hidden * self.efforts.sum() * min(work_for_an_effort, _MOST_WAITING * rough.plan.work)
+            self.forecast = Forecast(float(logsumexp(fluxes)), hidden * parts.sum(), work)
         for destination in rough.destinations:
             rows = np.isin(last.bin[last.kept], rough.bins(destination))
             if rows.sum() >= 8:

@@ -121,7 +121,8 @@ class Climber(Sampler):
 
     def _is_exploring(self, climb: Climb) -> bool:
         """A plain stage does not wait for its walkers, so it cannot tell that some are trapped."""
-        return self.running < self.settings.replicas and not climb.stages and self.course.steady
+        is_the_only_stage = self.mesh.guidance.name == "none"
+        return (is_the_only_stage or self.running < self.settings.replicas) and not climb.stages and self.course.steady
 
     def _strays(self, climb: Climb) -> list[Attractor]:
         if self.course.through_basins:

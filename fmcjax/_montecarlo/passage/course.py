@@ -9,18 +9,22 @@ import numpy as np
 
 from fmcjax._montecarlo.passage.timing import Timing
 from fmcjax._montecarlo.planning.confinement import confine_freely
-from fmcjax._montecarlo.planning.destinations import make_cores
+from fmcjax._montecarlo.planning.destinations import make_cores, make_region
 from fmcjax._montecarlo.planning.roots import Root
 from fmcjax._montecarlo.planning.well import Well
-from fmcjax._montecarlo.stage.arrival import Arrival, Cores
+from fmcjax._montecarlo.stage.arrival import Arrival
 from fmcjax._montecarlo.stage.boundaries import Boundary, Planes
 from fmcjax._montecarlo.stage.clock import MOST_MOMENTS
-from fmcjax._montecarlo.stage.ends import Expiry, Far, PastRoots, Touching
+from fmcjax._montecarlo.stage.ends import Expiry, Far, PastRoots, Touching, WithinATurn
+from fmcjax._montecarlo.stage.walkers import Angles
+from fmcjax._noiseless.angles import find_running_attractor
 from fmcjax._noiseless.attractor import Attractor
 from fmcjax._noiseless.basins import coincide
 from fmcjax._noiseless.degenerate import at_noise
+from fmcjax._noiseless.settling import are_at
 from fmcjax._problem.model import System
 from fmcjax._problem.sets import Sets
+from fmcjax._support.precision import cast, working_dtype
 
 
 class Destination(NamedTuple):
@@ -28,6 +32,7 @@ class Destination(NamedTuple):
     number: int = 0
 
 
+MANY_ATTRACTORS = 16
 LATE, INFINITY = Destination("deadline"), Destination("infinity")
 
 
@@ -39,11 +44,28 @@ class Landmarks:
         self.attractors: list[Attractor] = []
         self.roots: list[Root] = []
         self._widened: dict[tuple[int, float], Attractor] = {}
+        self._families: dict[int, tuple[Attractor, np.ndarray]] = {}  # Sampled once for every D, with a width.
+
+    def home(self) -> Attractor:
+        """The attractor of the system's start, or a `ValueError`."""
+        if isinstance(self._home, ValueError):
+            raise self._home
+        return self._home
+
+    @functools.cached_property
+    def _home(self) -> Attractor | ValueError:
+        try:
+            return find_running_attractor(self.system, np.atleast_2d(np.asarray(self.system.start, float))[0])
+        except ValueError as error:
+            return error
 
     def number(self, attractor: Attractor) -> int:
-        """Its place in the list, to which it is added if it is new."""
+        """Its place in the list, to which it is added if it is new. The members of a family count as one."""
         for number, known in enumerate(self.attractors):
             if known.kind == attractor.kind and coincide(self.system, None, attractor, known):
+                return number
+        for number, (family, width) in self._families.items():
+            if attractor.kind == "point" and are_at(self.system, family, width, attractor.x[:1], attractor.t[:1])[0]:
                 return number
         self.attractors.append(attractor)
         return len(self.attractors) - 1
@@ -58,8 +80,14 @@ class Landmarks:
         return len(self.roots) - 1
 
     def at(self, number: int, D: float) -> Attractor:
+        """With the widths and the time scale that it has at this D."""
+        if number in self._families:
+            return self._families[number][0]
         if (number, D) not in self._widened:
-            self._widened[number, D] = at_noise(self.system, self.attractors[number], D, phases_count=False)
+            widened = at_noise(self.system, self.attractors[number], D, phases_count=False)
+            self._widened[number, D] = widened
+            if widened.kind != self.attractors[number].kind:
+                self._families[number] = widened, widened.spread * np.sqrt(D) / 2
         return self._widened[number, D]
 
 
@@ -83,6 +111,11 @@ class Course:
         """The landmarks that end a walker. One that lies in a set leaves that to the set."""
         numbers = range(0 if self.through_basins else len(self.landmarks.attractors))
         return [n for n in numbers if n != self.home and not self._holds(n)]
+
+    @property
+    def has_endless_destinations(self) -> bool:
+        """As where phases slip by any number of turns. For a rate alone, the far ones then count as infinity."""
+        return self.sets is None and len(self.landmarks.attractors) > MANY_ATTRACTORS
 
     @property
     def counts_walkers(self) -> bool:
@@ -125,23 +158,28 @@ class Course:
 
         ends: list[Arrival] = [Expiry(bins("deadline")[0])] if self.until else []
         attractor = self.well.attractor
-        ends.append(
-            Far(
-                attractor.x.mean(axis=0),
-                reach,
-                bins("infinity")[0],
-                attractor.projector if len(attractor.free) else None,
-            )
-        )
+        reach = np.where(np.asarray(attractor.turns) > 0, np.inf, reach)
+        across = attractor.projector if len(attractor.free) else None
+        ends.append(Far(attractor.centre, reach, bins("infinity")[0], across))
         if self.roots:
             planes = Planes(np.array([root.normal for root in self.roots]), np.array([r.offset for r in self.roots]))
             ends.append(PastRoots(planes, bins("root")))
         return (*ends, Touching(self.sets, bins("set"), ~self.sets_at_roots)) if self.sets else tuple(ends)
 
-    def cores(self, well: Well, numbers: Sequence[int], first: int, dt: float) -> tuple[Cores, ...]:
-        """Of some landmarks, as wide as they are at the D of `well`."""
-        bins = [self.bins(Destination("attractor", n), first)[0] for n in numbers]
-        return (make_cores(well, [self.landmarks.at(n, well.D) for n in numbers], bins, 0, dt),) if bins else ()
+    def cores(self, well: Well, numbers: Sequence[int], first: int, dt: float) -> tuple[Arrival, ...]:
+        """Where walkers have reached some landmarks, as wide as those are at the D of `well`."""
+        others = {self.bins(Destination("attractor", n), first)[0]: self.landmarks.at(n, well.D) for n in numbers}
+        ends: list[Arrival] = [*filter(None, (make_region(well, other, place) for place, other in others.items()))]
+        if others:
+            ends.append(make_cores(well, list(others.values()), list(others), 0, dt))
+        if self.angles is not None:
+            ends = [WithinATurn(end, cast(self.angles, working_dtype())) for end in ends]
+        return tuple(ends)
+
+    @functools.cached_property
+    def angles(self) -> Angles | None:
+        attractor = self.well.attractor
+        return Angles(attractor.centre, np.asarray(attractor.turns)) if np.any(attractor.turns) else None
 
     @functools.cached_property
     def boundaries(self) -> tuple[Boundary, ...]:

@@ -13,35 +13,34 @@ from fmcjax._montecarlo.passage.ascent import Ascent
 from fmcjax._montecarlo.passage.course import Course, Destination
 from fmcjax._montecarlo.passage.early import FRINGE, REACH, Early
 from fmcjax._montecarlo.passage.expedition import Expedition
+from fmcjax._montecarlo.passage.findings import NoEscapeError
 from fmcjax._montecarlo.passage.guidance import Advice
 from fmcjax._montecarlo.passage.quest import DEEPEST_SHARE, Basin, Estimates, Logs, Quest
+from fmcjax._montecarlo.passage.trial import COMPILING
 from fmcjax._montecarlo.stage.stitching import jackknife_error
 
 _HANDOVER, _PRECISE = 3.0, 0.07  # The main ascent gives the curve to so far below its end, or while it has this error.
 _WORST_ERROR, _GOOD_ERROR = 0.5, 0.4
-_MOST_WORK = 5e8  # After this, no more is spent on early arrivals.
+_STARTING = 2 * COMPILING  # The work of scouting and compiling, which no count of steps holds.
 _ROUGH = 0.2
 
 
 class Deadline(Quest):
     def __init__(self, expedition: Expedition, course: Course, advice: Advice) -> None:
         super().__init__(expedition)
-        ascent = expedition.planned(course, "by the deadline", advice, further=REACH)
-        if ascent is None:
+        try:
+            ascent = expedition.planned(course, "by the deadline", advice, further=REACH)
+        except NoEscapeError as effort:
             raise ValueError(
-                f"No walker reaches to by until={course.until:g}, even in noise thousands of times stronger. Check "
-                "that it is zero or more somewhere that the noise can take the state."
-            )
+                f"No walker reaches to by until={course.until:g}, {effort}. Check that it is zero or more somewhere "
+                "that the noise can take the state."
+            ) from None
         self._basin, self._early, self._handover = Basin(course, ascent.name, [ascent]), list[Early](), 0
         self.t = ascent.climber.moments
 
     @property
     def ascents(self) -> list[Ascent]:
         return [*self._basin.ascents, *self._early]
-
-    @property
-    def checked(self) -> list[Ascent]:
-        return self._basin.ascents
 
     def estimate(self, logs: dict[Ascent, Logs]) -> Estimates:
         main, sets = self._basin.ascents[0], self._basin.course.sets
@@ -58,29 +57,35 @@ class Deadline(Quest):
         return estimates["log_probability"][:, -1]
 
     def grow(self) -> bool:
-        estimates, main = self.estimates(), self._basin.ascents[0]
-        curve = estimates["log_probability"][-1]
-        if not np.isfinite(curve[-1]):
+        estimates = self.estimates()
+        if not np.isfinite(estimates["log_probability"][-1, -1]) or self.error() > self.statistical_tolerance:
             return False
-        spent = sum(each.steps * each.climber.plan.work for each in self._early)
-        if not self._early:
-            precise = jackknife_error(estimates["log_probability"]) < _PRECISE
-            own = np.logical_and.accumulate((precise | (curve > curve[-1] - _HANDOVER))[::-1])
-            self._handover = int(np.sum(~own))
-            opens = self._handover > 0 and curve[self._handover - 1] == -np.inf
-            if opens and main.climber.process.scheme.continuous:  # A curve cannot jump, unless a set does.
-                return self._widen()
-            self.expedition.announce("surveying earlier times")
-            self._early = [Early.before(main, self._handover, float(curve[-1]), self.expedition.bar.update)]
-            self.expedition.ascents += self._early
-        elif self._reach(_GOOD_ERROR) >= REACH or spent > _MOST_WORK or self._ends_sooner():
-            return self._widen()
-        self.expedition.extend(self._early[0], max(self._early[0].weight, 1))
-        return True
-
-    def _widen(self) -> bool:
-        rough = not np.all(jackknife_error(self.estimates()["log_shares"]) < _ROUGH)
+        rough = not np.all(jackknife_error(estimates["log_shares"]) < _ROUGH)
         return rough and self._basin.widen(self.expedition, DEEPEST_SHARE)
+
+    def complete(self) -> None:
+        """The curve's early times, for at most as much work as its last value has taken."""
+        expedition, main, rows = self.expedition, self._basin.ascents[0], self.estimates()["log_probability"]
+        curve, spent = rows[-1], sum(each.steps * each.climber.plan.work for each in self.ascents)
+        budget = min(spent + _STARTING, expedition.work_left) / main.climber.plan.work
+        if not np.isfinite(curve[-1]) or budget <= 0 or any(each.trouble for each in self.ascents):
+            return
+        is_known = (jackknife_error(rows) < _PRECISE) | (curve > curve[-1] - _HANDOVER)
+        self._handover = int(np.sum(~np.logical_and.accumulate(is_known[::-1])))
+        opens = self._handover > 0 and curve[self._handover - 1] == -np.inf
+        if opens and main.climber.process.scheme.continuous:  # A curve cannot jump, unless a set does.
+            return
+        expedition.announce("surveying earlier times")
+        early = Early.before(main, self._handover, float(curve[-1]), budget, expedition.bar.update)
+        self._early.append(early)
+        expedition.ascents.append(early)
+        expedition.extend(early, 1)
+        while not (early.trouble or self._reach(_GOOD_ERROR) >= REACH or self._ends_sooner()):
+            expedition.report(self)
+            weight = min(early.weight, early.affordable_weight)
+            if weight < early.weight / 4:
+                return
+            expedition.extend(early, weight)
 
     def given(self) -> np.ndarray:
         """The times at which the curve has been sampled well enough for its error bars to hold."""
@@ -92,7 +97,8 @@ class Deadline(Quest):
             return (), (), ()
         note = (
             f"The curve begins at t = {self.t[given][0]:.4g}, {self._reach(_WORST_ERROR):.3g} below its last value. It "
-            "is NaN before that, where arrivals are too rare to follow, or there are none."
+            "is NaN before that, where there are no arrivals, or too few to follow with as much work again. For an "
+            "earlier time, lower until."
         )
         return (), (), (note,)
 

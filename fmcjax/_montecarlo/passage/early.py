@@ -20,6 +20,7 @@ REACH = 20.0  # How far below its last value the curve is followed.
 FRINGE = 12.0  # The furthest that a climb goes beyond that, in search of a time that is so low.
 _LINGER = 1.0  # How far past the curve's own depth the level goes before a time is no longer measured.
 _WORK, _LEAST_STEPS = 2**21, 2**20
+_SURVEY_SHARE, _MARGIN = 0.3, 0.7  # Of the budget, and of what is left of it.
 _STREAM, _SURVEYING = 2, 3
 
 
@@ -57,13 +58,14 @@ class Early(Ascent):
     """Its climbs choose their own levels, as those of `simulate` do."""
 
     end: float = 0.0  # The log of the probability at the deadline.
+    budget: float = math.inf  # Of walker-steps. A climb that meets it ends, and so does the curve.
 
     @classmethod
-    def before(cls, main: Ascent, handover: int, end: float, on_stage: Callable[[], object]) -> "Early":
+    def before(cls, main: Ascent, handover: int, end: float, budget: float, on_stage: Callable[[], object]) -> "Early":
         parts = {field.name: getattr(main.climber, field.name) for field in dataclasses.fields(Climber)}
         parts |= {"goal": None, "ranks": None, "stream": (*main.climber.stream, _STREAM), "handover": handover}
         efforts, expected = np.array([max(_WORK / main.climber.plan.work, _LEAST_STEPS)]), math.ceil((REACH - end) / 2)
-        early = cls("before the deadline", EarlyClimber(**parts), [0.0] * expected, efforts, 0, end=end)
+        early = cls("before the deadline", EarlyClimber(**parts), [0.0] * expected, efforts, 0, end=end, budget=budget)
         if main.climber.settings.traced:  # A map's tilted kicks leave no lines of descent to learn from.
             early._survey(on_stage)
         return early
@@ -72,9 +74,14 @@ class Early(Ascent):
     def least_weight(self) -> float:
         return 0.0
 
+    @property
+    def affordable_weight(self) -> float:
+        """Of one more round that the budget would let finish."""
+        return _MARGIN * (self.budget - self.steps) * self.climber.plan.work / self.work_of_a_weight
+
     def next_round(self, weight: float, on_stage: Callable[[], object]) -> Round:
         climber = self.climber
-        for climb in self._climbing(climber, len(self.rounds), weight * self.efforts[0]):  # noqa: B007
+        for climb in self._climbing(climber, len(self.rounds), weight * self.efforts[0], self.budget - self.steps):  # noqa: B007
             on_stage()
         return Round(weight, climb.steps, counted(climber, climb), climb.trouble if climb.stuck else None)
 
@@ -83,7 +90,7 @@ class Early(Ascent):
         assert isinstance(self.climber, EarlyClimber)
         stream, history = (*self.climber.stream, _SURVEYING), list[Crossings]()
         rough = dataclasses.replace(self.climber, layout=choose_layout(), running=ROUGH_REPLICAS, stream=stream)
-        for climb in self._climbing(rough, 0, stage_effort(rough)):
+        for climb in self._climbing(rough, 0, stage_effort(rough), _SURVEY_SHARE * self.budget):
             if len(climb.stages) > len(history):
                 history.append(Crossings.of(rough, climb, history[-1] if history else None))
             on_stage()
@@ -92,10 +99,13 @@ class Early(Ascent):
             penalty = penalties(rough, history, shares(rough, history, passing))
             self.climber = dataclasses.replace(self.climber, penalty=penalty)
 
-    def _climbing(self, climber: Climber, number: int, effort: float) -> Iterator[Climb]:
+    def _climbing(self, climber: Climber, number: int, effort: float, budget: float) -> Iterator[Climb]:
         climb = climber.begin(number, effort)
         while not (climb.trouble or climb.exhausted or self._is_high_enough(climb)):
+            steps = climb.steps
             yield (climb := climber.stage(climb))
+            if 2 * climb.steps - steps > budget:  # The next stage would take about as many.
+                return
 
     def _is_high_enough(self, climb: Climb) -> bool:
         if not climb.stages:

@@ -7,6 +7,7 @@ from fmcjax._montecarlo.driver.escape import subharmonic_remark
 from fmcjax._montecarlo.passage.ascent import Ascent
 from fmcjax._montecarlo.passage.course import Course, Destination
 from fmcjax._montecarlo.passage.expedition import Expedition
+from fmcjax._montecarlo.passage.findings import NoEscapeError
 from fmcjax._montecarlo.passage.guidance import Advice
 from fmcjax._montecarlo.passage.quest import Basin, Estimates, Logs, Quest
 from fmcjax._montecarlo.planning.destinations import is_shallow
@@ -19,13 +20,14 @@ class Escape(Quest):
     def __init__(self, expedition: Expedition, course: Course, advice: Advice) -> None:
         super().__init__(expedition)
         self.course, well = course, course.well
-        ascent = expedition.planned(course, "escape", advice)
-        if ascent is None:
+        try:
+            ascent = expedition.planned(course, "escape", advice)
+        except NoEscapeError as effort:
             raise ValueError(
-                f"No way out of the basin of {well.attractor} was found, even in noise thousands of times stronger: "
-                "every walker came back. To ask how often they reach some states, give to."
+                f"No way out of the basin of {well.attractor} was found, {effort}: every walker came back. To ask how "
+                "often they reach some states, give to."
                 + "".join(f" {remark}" for remark in subharmonic_remark(well.system, well.attractor))
-            )
+            ) from None
         self._basin = Basin(course, ascent.name, [ascent])
 
     @property

@@ -5,6 +5,7 @@ import functools
 import math
 import zlib
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -12,24 +13,28 @@ from fmcjax._montecarlo.climbing import step_check
 from fmcjax._montecarlo.climbing.next_level import GAP
 from fmcjax._montecarlo.climbing.replicas import choose_layout
 from fmcjax._montecarlo.passage.ascent import Ascent, Round
+from fmcjax._montecarlo.passage.climber import Climber
 from fmcjax._montecarlo.passage.course import INFINITY, Course
-from fmcjax._montecarlo.passage.findings import Findings, scout, scouts_keys
-from fmcjax._montecarlo.passage.guidance import Advice, Guides
+from fmcjax._montecarlo.passage.findings import Findings, NoEscapeError, scout, scouts_keys
+from fmcjax._montecarlo.passage.guidance import Advice, Guidance, Guides
 from fmcjax._montecarlo.passage.halfway import with_scouts_halfway
 from fmcjax._montecarlo.passage.ledger import Ledger
 from fmcjax._montecarlo.passage.mesh import Mesh
 from fmcjax._montecarlo.passage.outfit import Outfitter, first_terrain
 from fmcjax._montecarlo.passage.stepper import Stepper, terrain_along
-from fmcjax._montecarlo.passage.survey import Surveyed, stage_effort, survey
+from fmcjax._montecarlo.passage.survey import OUT_OF_STEPS, Surveyed, stage_effort, survey
+from fmcjax._montecarlo.passage.trial import COMPILING, ELUDING, Trial, best_of, try_coordinates
 from fmcjax._montecarlo.planning.devices import Hardware
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.stage import bins as binning
+from fmcjax._noiseless.settling import at_phase_zero, returning
 from fmcjax._support.progress import Bar
 
 TOLERANCE = 0.05
 _BUDGET, _BUDGET_FOR_A_TOLERANCE = 4e9, 4e10
 _SCOUTS, _SCOUTS_TO_CHECK = 32, 96  # Escapes: to find the cells, and to hold a guide to.
-_ELUDING = 0.05  # The share of the scouts' escapes that may get past a guide.
+_PILOT_ESCAPES = 24  # Of plain walkers.
+_RETURNING = 0.1  # The share of the arrivals that may turn out not to have left.
 _SHALLOW = 8.0  # Below this depth, even a way that the guide misses is sampled.
 _BRIEF = 0.4  # Where this share gets out in a trip, each walker is simply followed until it does.
 # Where no level is needed, errors are small. So is the step's bias, if one walker's way then takes little work.
@@ -44,6 +49,7 @@ class Expedition:
     hardware: Hardware
     bar: Bar
     ledger: Ledger
+    report: Callable[[Any], None]  # Is given the quest after each of its rounds.
     ascents: list[Ascent] = dataclasses.field(default_factory=list)
     _outfitter: Outfitter = dataclasses.field(default_factory=Outfitter)
 
@@ -75,42 +81,81 @@ class Expedition:
 
     def planned(
         self, course: Course, name: str, advice: Advice, further: float = 0.0, deepest: float = math.inf
-    ) -> Ascent | None:
-        """`None` if no noise gets a walker to the goal, or only from a depth beyond `deepest`."""
+    ) -> Ascent:
+        """It raises `NoEscapeError` if no noise gets a walker to the goal, or only from a depth beyond `deepest`."""
         self.announce("scouting")
         course = with_scouts_halfway(self.stepper(course), scouts_keys(self.settings, (*self.stream(name), _TRYING)))
         stepper, guided = self.stepper(course), course.well.system.dim > 2 or advice.function is not None
         findings = scout(stepper, (*self.stream(name), _SCOUTING), _SCOUTS_TO_CHECK if guided else _SCOUTS, deepest)
-        if findings is None or findings.depth > deepest:
-            return None
+        if findings.depth > deepest:
+            raise NoEscapeError(f"within {deepest:.0f} times D")
         if findings.common and findings.share > _BRIEF and course.until is None and course.scouts_origin is None:
             x, t = findings.scouts.sample(findings.cold[1], 128)
             return self.plain(dataclasses.replace(course, steady=False), name, x, t, findings)
-        if findings.common:  # The scouts have seen every way that matters.
+        if findings.common or findings.depth < _SHALLOW:  # The scouts have seen every way that matters.
             advice = advice._replace(routes=tuple)
-        guides, steps, notes, doubts = Guides(findings, advice), 0, list[str](), tuple[str, ...]()
-        for guidance in guides:
-            self.announce("surveying")
-            depth = findings.depth + further
-            mesh = Mesh.of(guidance, findings, course.timing, depth)
-            build = functools.partial(self._outfitter.climber, stepper, (*self.stream(name), _CLIMBING), findings)
-            budget = max(self.work_left, _BUDGET / 8) / 2
-            surveyed = survey(build, mesh, first_terrain(mesh, findings, depth), further, budget, self.bar.update)
-            steps += surveyed.steps
-            eluding = 0.0 if guidance.whole or surveyed.trouble else _eluding(surveyed, guides)
-            if eluding <= _ELUDING and not surveyed.trouble:
-                break
-            if guidance.name == "given":
-                notes.append("guide does not lead along every way out that unguided walkers took, so it was set aside.")
-        else:
-            doubts = (
-                f"{eluding:.0%} of the ways out that unguided walkers took in stronger noise get past the levels, so "
-                "the result may be too low. Give a guide that rises along all of them.",
-            ) * (eluding > _ELUDING)
-        ascent = self._ascent(name, surveyed._replace(steps=steps), findings)
-        ascent.scouted = {} if guidance.whole else findings.reached
-        ascent.doubts, ascent.notes = ascent.doubts + doubts, tuple(notes)
+        ascent = self._by_trial(name, Guides(findings, advice), further)
+        self.ascents.append(ascent)
         return ascent
+
+    def _by_trial(self, name: str, guides: Guides, further: float) -> Ascent:
+        """On the best reaction coordinate, or with plain walkers where those are cheaper or no coordinate works."""
+        findings, tolerance = guides.findings, self.ledger.first_tolerance or TOLERANCE
+        tried = functools.partial(self._tried, name, guides, further)
+
+        def plain_work(trials: list[Trial]) -> float:
+            if not findings.scouts.course.steady or not (trials or findings.common):
+                return math.inf
+            step = trials[0].ascent.climber.steps.step if trials else findings.cold[0].steps.step
+            return max(step.work, 1) * _steps_for_an_escape(findings, trials, step.dt) / tolerance**2
+
+        is_easy = plain_work([]) < COMPILING and guides.advice.function is None and not guides.sees_the_whole_state
+        trials = [] if is_easy else try_coordinates(guides, tried, findings.depth + further, tolerance, plain_work)
+        best = best_of(trials)
+        needed = best.ascent.forecast.work(tolerance) if best else self.work_left
+        if plain_work(trials) + COMPILING * bool(best) < needed or is_easy:
+            ascent = self._plain_flux(name, findings, trials)
+        else:
+            if best is None and all(each.ascent.trouble for each in trials) and not any(_is_stuck(t) for t in trials):
+                trials.append(tried(trials[0].guidance, max(self.work_left, _BUDGET / 8) / 2))
+            best = best_of(trials) or min(trials, key=lambda each: (bool(each.ascent.trouble), each.eluding))
+            ascent = best.ascent
+            ascent.scouted = findings.reached if best.eluding else {}
+            if best.eluding > ELUDING:
+                ascent.doubts += (
+                    f"{best.eluding:.0%} of the ways out that unguided walkers took in stronger noise get past the "
+                    "levels, so the result may be too low. Give a guide that rises along all of them.",
+                )
+        ascent.planning += sum(each.ascent.planning for each in trials if each.ascent is not ascent)
+        if guides.advice.function is not None and ascent.climber.mesh.guidance.name != "given":
+            why = "was slower than another" if trials[0].is_sound else "does not lead along every way out"
+            ascent.notes = (f"guide {why} in a trial, so it was set aside.",)
+        return ascent
+
+    def _tried(self, name: str, guides: Guides, further: float, guidance: Guidance, budget: float) -> Trial:
+        self.announce("surveying")
+        findings, course = guides.findings, guides.findings.scouts.course
+        depth, stream = findings.depth + further, (*self.stream(name), _CLIMBING)
+        mesh = Mesh.of(guidance, findings, course.timing, depth)
+        build = functools.partial(self._outfitter.climber, self.stepper(course), stream, findings)
+        surveyed = survey(build, mesh, first_terrain(mesh, findings, depth), further, budget, self.bar.update)
+        eluding = 0.0 if guidance.whole or surveyed.trouble else _eluding(surveyed, guides)
+        return Trial(guidance, self._ascent(name, surveyed, findings, budget), eluding)
+
+    def _plain_flux(self, name: str, findings: Findings, trials: list[Trial]) -> Ascent:
+        """With no levels: walkers stay in the basin, and each that leaves starts again."""
+        self.announce("surveying")
+        course, mesh = findings.scouts.course, Mesh.single(findings.scouts.well.system, None)
+        x, t = findings.scouts.sample(findings.escapes, 128)
+        terrain = terrain_along(
+            course.well, findings.depth, x, t, findings.depth / course.well.attractor.relaxation_time
+        )
+        terrain = next((each.ascent.climber.plan.terrain for each in trials if each.is_sound), terrain)
+        climber = self._outfitter.climber(
+            self.stepper(course), (*self.stream(name), _CLIMBING), findings, mesh, terrain
+        )
+        effort = _PILOT_ESCAPES * _steps_for_an_escape(findings, trials, climber.plan.dt)
+        return self._ascent(name, _one_stage(climber, min(effort, COMPILING / climber.plan.work)), findings)
 
     def plain(
         self,
@@ -133,9 +178,8 @@ class Expedition:
             climber = self._outfitter.climber(each, (*self.stream(name), _CLIMBING), findings, mesh, terrain)
             if climber.plan.work * climber.plan.relaxation_time / climber.plan.dt < _CHEAP_WALK:
                 break
-        ranks = np.where(climber.goal, np.inf, 0.0)  # type: ignore[arg-type]
-        surveyed = Surveyed(dataclasses.replace(climber, ranks=ranks), [math.inf], [stage_effort(climber)], ranks, 0)
-        return self._ascent(name, surveyed, findings)
+        self.ascents.append(self._ascent(name, _one_stage(climber, stage_effort(climber)), findings))
+        return self.ascents[-1]
 
     def extend(self, ascent: Ascent, weight: float) -> None:
         """By one round, of about this weight or of the most that one round may have."""
@@ -166,22 +210,58 @@ class Expedition:
             self.ledger.add(name + suffix, rounds[-1], ascent.climber)
 
     def announce(self, work: str) -> None:
-        self.bar.set_postfix_str("", refresh=False)
         self.bar.set_description(f"{work} at D = {self.settings.D:g}", refresh=False)
         self.bar.reset(total=0)
 
-    def _ascent(self, name: str, surveyed: Surveyed, findings: Findings | None) -> Ascent:
+    def _ascent(self, name: str, surveyed: Surveyed, findings: Findings | None, budget: float = math.inf) -> Ascent:
         rough = surveyed.climber
         devices = self.hardware.for_rounds(rough.plan.walkers * self.settings.replicas * rough.well.system.dim)
         climber = dataclasses.replace(rough, layout=choose_layout(devices), running=self.settings.replicas)
         ascent = Ascent(name, climber, surveyed.levels, np.array(surveyed.efforts), surveyed.steps, surveyed.trouble)
         if ascent.trouble is None:
-            ascent.pilot(rough, self.bar.update)
+            ascent.pilot(rough, budget / rough.plan.work, self.bar.update)
         if INFINITY in ascent.entries and findings is not None and not findings.runaway:
             ascent.doubts = (f"Some walkers blew up, which none did in stronger noise. Lower dt={rough.plan.dt:.3g}.",)
             ascent.blew_up = True
-        self.ascents.append(ascent)
+        if (share := _coming_home(ascent)) > _RETURNING:
+            ascent.doubts += (
+                f"Without noise, {share:.0%} of the walkers that were counted as having left come home again, so the "
+                "rate is too high. Say with to where they have escaped.",
+            )
         return ascent
+
+
+def _one_stage(climber: Climber, effort: float) -> Surveyed:
+    ranks = np.where(climber.goal, np.inf, 0.0)  # type: ignore[arg-type]
+    return Surveyed(dataclasses.replace(climber, ranks=ranks), [math.inf], [effort], ranks, 0)
+
+
+def _steps_for_an_escape(findings: Findings, trials: list[Trial], dt: float) -> float:
+    """Of a plain walker."""
+    seen = [each.ascent.forecast.log_flux for each in trials if each.ascent.forecast.variance < 1]
+    rate = math.exp(max(seen)) if seen else findings.rate
+    return 1 / max(rate * dt, 1e-300)
+
+
+def _is_stuck(trial: Trial) -> bool:
+    """Whether it failed for some other reason than its budget."""
+    return not str(trial.ascent.trouble).endswith(OUT_OF_STEPS)
+
+
+def _coming_home(ascent: Ascent) -> float:
+    """The share of the pilot run's arrivals at roughly known destinations whose noiseless motion returns."""
+    course, home = ascent.climber.course, ascent.climber.well.attractor
+    rough = [
+        entries
+        for key, entries in ascent.entries.items()
+        if key == INFINITY
+        or (key.kind == "attractor" and course.landmarks.at(key.number, course.well.D).kind == "irregular")
+    ]
+    if not rough or course.home is None:
+        return 0.0
+    x, t = (np.concatenate(part)[:64] for part in zip(*rough, strict=True))
+    x = at_phase_zero(course.well.system, x, t, home.fastest_rate)
+    return float(np.mean(returning(course.well.system, None, home, course.well.D / 16, x, 0.0)))
 
 
 def _eluding(surveyed: Surveyed, guides: Guides) -> float:

@@ -1,4 +1,4 @@
-"""Choose the functions on which levels are drawn. Any give the right answer in the end; these give it soonest."""
+"""The reaction coordinates that are worth a trial. Any gives the right answer in the end; these give it soonest."""
 
 import dataclasses
 import functools
@@ -8,11 +8,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from fmcjax._montecarlo.passage.course import Destination
 from fmcjax._montecarlo.passage.findings import Findings
 from fmcjax._montecarlo.passage.tracks import Commitments, Track, commitments, scouted_tracks
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.planning.work import product_work
-from fmcjax._montecarlo.stage.guides import Given, Guide, Progress, Projection
+from fmcjax._montecarlo.stage.guides import Distance, Given, Guide, OnAngles, Progress, Projection, TowardsSets
 from fmcjax._problem.model import Map
 
 _MOST_AXES = 3  # With any axis of time.
@@ -21,6 +22,7 @@ _POINTS, _MOST_POINTS, _TURN = 32, 16, 0.12  # To compare tracks; in a guide; an
 _TAME = 4.5  # The most that a route's momentum may turn in all.
 _ALIKE, _CLOSE = 0.75, 0.03
 _LEFT_OUT, _LEFT_OUT_OF_SCOUTS = 0.3, 0.02  # Of the momenta: a share times the depth, and a share.
+_LEFT_OUT_WHEN_SCATTERED = 0.25
 _STIFF = 50.0
 _NEGLIGIBLE = 12.0  # A route that costs this many D more than the cheapest.
 
@@ -61,25 +63,71 @@ class Guides:
     advice: Advice
 
     def __iter__(self) -> Iterator[Guidance]:
-        """The best first. The next is for when some of the scouts' escapes elude it."""
+        """The most promising first. Each is worked out only when it is asked for."""
         if self.advice.function is not None:
             yield Guidance("given", self.advice.function, rising=True)
-        whitening, course = self._whitening, self.findings.scouts.course
-        most = _MOST_AXES - (course.well.system.period is not None)
-        if not _is_stiff(course.well) and len(whitening) <= most - (
-            most == 3 and self.findings.depth > _DEEPEST_IN_THREE
-        ):
-            yield Guidance("whole state", Projection(self._origin, whitening), whole=True)
+        angles = self.findings.scouts.course.angles
+        for guidance in self._own():
+            yield guidance if angles is None else guidance._replace(guide=OnAngles(guidance.guide, angles))
+
+    @property
+    def sees_the_whole_state(self) -> bool:
+        """Whether the state has so few variables that cells can tell all apart."""
+        most = self._most_axes - (self._most_axes == 3 and self.findings.depth > _DEEPEST_IN_THREE)
+        return len(self._whitening) <= most and not _is_stiff(self.findings.scouts.course.well)
+
+    def _own(self) -> Iterator[Guidance]:
+        if self.sees_the_whole_state:
+            yield Guidance("whole state", Projection(self._origin, self._whitening), whole=True)
+            yield from self._towards_the_sets()
             return
+        # Where the ways out lead in many directions, no few momenta follow them all.
+        is_scattered = self._principal_axes(self._scouted, _LEFT_OUT_WHEN_SCATTERED)[1] > _MOST_AXES
+        if is_scattered:
+            yield from self._towards_the_sets()
+        yield from self._along_the_momenta()
+        if not is_scattered:
+            yield from self._towards_the_sets()
+        if self.findings.scouts.course.home is not None:
+            yield self._away_from_home()
+
+    @property
+    def _most_axes(self) -> int:
+        return _MOST_AXES - (self.findings.scouts.well.system.period is not None)
+
+    def _along_the_momenta(self) -> Iterator[Guidance]:
         routes = self._routes()
         tracks = routes + self._distinct(routes)
-        points = np.concatenate([self._points(track)[1] for track in (tracks if routes else self._scouted)])
-        _, sizes, axes = np.linalg.svd(points, full_matrices=False)
-        left_out = 1 - np.cumsum(sizes**2) / np.sum(sizes**2)
-        rank = 1 + np.sum(left_out > (_LEFT_OUT / self.findings.depth if routes else _LEFT_OUT_OF_SCOUTS))
-        flat = Guidance("momenta", Projection(self._origin, axes[: np.clip(rank, 1, most)] @ whitening))
+        if routes:
+            axes, rank = self._principal_axes(tracks, _LEFT_OUT / self.findings.depth)
+        else:
+            axes, rank = self._principal_axes(self._scouted, _LEFT_OUT_OF_SCOUTS)
+        flat = Guidance("momenta", Projection(self._origin, axes[: min(rank, self._most_axes)] @ self._whitening))
         curved = self._along(tracks)
         yield from filter(None, (flat, curved) if rank <= 2 else (curved, flat))
+
+    def _principal_axes(self, tracks: list[Track], left_out: float) -> tuple[np.ndarray, int]:
+        """Of their momenta, and how many it takes to hold all but this share of them."""
+        _, sizes, axes = np.linalg.svd(np.concatenate([self._points(each)[1] for each in tracks]), full_matrices=False)
+        return axes, 1 + int(np.sum(1 - np.cumsum(sizes**2) / np.sum(sizes**2) > left_out))
+
+    def _towards_the_sets(self) -> Iterator[Guidance]:
+        course = self.findings.scouts.course
+        if course.sets is None:
+            return
+        gaps = -np.median(course.sets.values(course.x, course.t), axis=0)
+        sought = [course.seeks(Destination("set", number)) for number in range(course.sets.count)]
+        if any(sought) and np.all((gaps > 0) & np.isfinite(gaps)):
+            yield Guidance("to", TowardsSets(course.sets, sought / gaps), rising=True)
+
+    def _away_from_home(self) -> Guidance:
+        """Each component counts by its own width, so collective modes count the most."""
+        well = self.findings.scouts.well
+        attractor = well.attractor
+        metric = attractor.projector / np.where(well.width > 0, well.width, np.inf)[:, None]
+        states = attractor.x[:1] if attractor.kind == "point" else attractor.x[:: len(attractor.x) // _POINTS]
+        guide = Distance(self._origin, metric, (attractor.across(states) - self._origin) @ metric.T)
+        return Guidance("distance", guide, rising=True)
 
     @functools.cached_property
     def committed(self) -> Commitments:
@@ -97,7 +145,7 @@ class Guides:
 
     @functools.cached_property
     def _origin(self) -> np.ndarray:
-        return self.findings.scouts.well.attractor.x.mean(axis=0)
+        return self.findings.scouts.well.attractor.centre
 
     @functools.cached_property
     def _whitening(self) -> np.ndarray:

@@ -4,6 +4,7 @@ A walker can stay in a basin for longer than any stage could wait. So each basin
 in which walkers enter it, and the mean times and branching ratios are joined as those of a renewal process.
 """
 
+import contextlib
 import dataclasses
 import math
 
@@ -13,6 +14,7 @@ from scipy.special import logsumexp
 from fmcjax._montecarlo.passage.ascent import Ascent
 from fmcjax._montecarlo.passage.course import Destination
 from fmcjax._montecarlo.passage.expedition import Expedition
+from fmcjax._montecarlo.passage.findings import NoEscapeError
 from fmcjax._montecarlo.passage.guidance import Advice
 from fmcjax._montecarlo.passage.quest import DEEPEST_SHARE, Basin, Estimates, Logs, Quest
 from fmcjax._montecarlo.planning.poles import with_poles
@@ -107,11 +109,11 @@ class Network(Quest):
             course, well=with_poles(Well(course.well.system, attractor, D)), x=x, t=t, home=number, steady=True
         )
         name = f"from {attractor}"
-        ascent = self.expedition.planned(course, name, Advice()) if len(self.basins) < _MOST_BASINS else None
-        if ascent is None:
-            self._unexplored.add(number)
-        else:
-            self.basins.append(Basin(course, name, [ascent]))
+        self._unexplored.add(number)
+        if len(self.basins) < _MOST_BASINS:
+            with contextlib.suppress(NoEscapeError):
+                self.basins.append(Basin(course, name, [self.expedition.planned(course, name, Advice())]))
+                self._unexplored.remove(number)
 
     def _solved(self, logs: dict[Ascent, Logs]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """From the first basin, in logs: the mean time, the chances of each set and of none, and each basin's visits.

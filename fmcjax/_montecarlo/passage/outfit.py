@@ -7,7 +7,7 @@ import numpy as np
 
 from fmcjax._montecarlo.climbing.replicas import choose_layout
 from fmcjax._montecarlo.passage.climber import Climber
-from fmcjax._montecarlo.passage.course import Course, Destination
+from fmcjax._montecarlo.passage.course import MANY_ATTRACTORS, Course, Destination
 from fmcjax._montecarlo.passage.findings import Findings
 from fmcjax._montecarlo.passage.mesh import Mesh, measure
 from fmcjax._montecarlo.passage.stepper import Stepper, terrain_along
@@ -22,6 +22,7 @@ ROUGH_REPLICAS = 2
 _ROOM = 2**10  # Bins for attractors.
 _MOST_SUMS = 2**27
 _OUTSIDE, _LOST = 3.0, 1e4  # Where infinity begins, in extents of the scouts' cloud: if any ran away, and if none did.
+_JUST_BEYOND = 1.25  # The same in those of the nearest attractors, where there is no end of them.
 
 
 class Outfitter:
@@ -88,18 +89,25 @@ def first_terrain(mesh: Mesh, findings: Findings, depth: float) -> Terrain:
 
 
 def _reach(course: Course, findings: Findings | None) -> np.ndarray:
-    well, origin = course.well, course.well.attractor.x.mean(axis=0)
-    states = [well.attractor.x, origin[None] + well.width, *(each.x[::16] for each in course.landmarks.attractors)]
+    well, origin = course.well, course.well.attractor.centre
+
+    def extent(*states: np.ndarray) -> np.ndarray:
+        return np.abs(well.attractor.across(np.concatenate(states)) - origin).max(axis=0)
+
+    own = extent(well.attractor.x, origin[None] + well.width)
     if findings is not None:
-        states += [
-            findings.calm.x.reshape(-1, len(origin)),
-            findings.escapes.x[findings.scouts.arrived(findings.escapes), -1],
-        ]
-    extent = np.abs(well.attractor.across(np.concatenate(states)) - origin).max(axis=0)
-    bounded = extent > 0
+        arrivals = findings.escapes.x[findings.scouts.arrived(findings.escapes), -1]
+        own = np.maximum(own, extent(findings.calm.x.reshape(-1, len(origin)), arrivals))
+    others = [extent(each.x[::16]) for each in course.landmarks.attractors]
+    whole = np.max([own, *others], axis=0)
     if findings is None or course.home is None:
-        return np.where(bounded, _LOST**2 * extent, np.inf)
-    return np.where(bounded, (_OUTSIDE if findings.runaway else _LOST) * extent, np.inf)
+        reach = _LOST**2 * whole
+    elif findings.runaway and course.has_endless_destinations:
+        others.sort(key=lambda each: np.linalg.norm(each / np.where(own > 0, own, np.inf)))
+        reach = np.maximum(_OUTSIDE * own, _JUST_BEYOND * np.max(others[:MANY_ATTRACTORS], axis=0))
+    else:
+        reach = (_OUTSIDE if findings.runaway else _LOST) * whole
+    return np.where(whole > 0, reach, np.inf)
 
 
 def _check_room(course: Course, settings: Settings, size: int) -> None:

@@ -15,6 +15,7 @@ from fmcjax._montecarlo.driver.verdict import step_doubts
 from fmcjax._montecarlo.passage.ascent import Ascent, Fluxes, mean_fluxes
 from fmcjax._montecarlo.passage.course import Course, Destination
 from fmcjax._montecarlo.passage.expedition import Expedition
+from fmcjax._montecarlo.passage.findings import NoEscapeError
 from fmcjax._montecarlo.passage.guidance import Advice
 from fmcjax._montecarlo.stage.stitching import jackknife_error
 
@@ -60,7 +61,10 @@ class Basin:
         if course.counts_walkers and not self.course.counts_walkers:
             name += ", by walkers"  # Checkpoints of format 2 hold rates under the plain name.
         deepest = _ROUGHLY * (self.ascents[0].climber.plan.terrain.depth + deeper)
-        ascent = expedition.planned(course, name, Advice(), deepest=deepest)
+        try:
+            ascent = expedition.planned(course, name, Advice(), deepest=deepest)
+        except NoEscapeError:
+            ascent = None
         if ascent is None or ascent.trouble is not None:
             self.searched = deeper
             return False
@@ -90,6 +94,10 @@ class Quest(abc.ABC):
     def grow(self) -> bool:
         """Add whatever the rounds so far have shown to be missing, and say whether anything was."""
         return False
+
+    def complete(self) -> None:
+        """Add whatever is of less use than the main estimate, once that is finished and checked."""
+        return
 
     def last_leg(self) -> Ascent:
         """The one by which most walkers arrive."""
@@ -123,13 +131,8 @@ class Quest(abc.ABC):
     def blew_up(self) -> bool:
         return any(each.blew_up or blew_up(each.trouble) for each in self.ascents)
 
-    @property
-    def checked(self) -> list[Ascent]:
-        """The ascents that the main estimate and the shares rest on."""
-        return self.ascents
-
     def check_the_step(self) -> None:
-        """Run each of the `checked` ascents again at half the step, and compare."""
+        """Run each ascent again at half the step, and compare."""
         main, logs = self.ascents[0].climber, self.logs()
         if not main.process.scheme.continuous or any(each.trouble for each in self.ascents):
             return
@@ -141,13 +144,13 @@ class Quest(abc.ABC):
 
         def at_half_the_step(shares: int) -> tuple[np.ndarray, float]:
             halved = dict(logs)
-            for each in self.checked:
+            for each in self.ascents:
                 self.expedition.check(each, shares * step_check.SHARE * each.weight)
                 # A destination that the shorter run never saw may only be rare.
                 seen = {key: flux.log for key, flux in mean_fluxes(each.checks).items() if key in logs[each]}
                 halved[each] = logs[each] | seen if seen else {key: rows - np.inf for key, rows in logs[each].items()}
             # Walker-steps of half the length cover half the time.
-            ratio = max(2 * each.weight / sum(check.weight for check in each.checks) for each in self.checked)
+            ratio = max(2 * each.weight / sum(check.weight for check in each.checks) for each in self.ascents)
             return compared(halved)[-1], ratio
 
         settings = self.expedition.settings
@@ -161,6 +164,7 @@ class Quest(abc.ABC):
                 expedition.extend(waiting[0], _FIRST / expedition.tolerance**2 if first else _SIDE)
             elif not (expedition.work_left > 0 and (self.grow() or self._sharpen() or self._steady_the_slopes())):
                 return
+            expedition.report(self)
 
     def slopes(self) -> Estimates:
         """The derivative of each estimate in each parameter, with that on a first axis."""
@@ -227,7 +231,6 @@ class Quest(abc.ABC):
         expedition, logs, error = self.expedition, self.logs(), self.error()
         if error <= self.statistical_tolerance:
             return False
-        expedition.bar.set_postfix_str(f"error {error:.2g}", refresh=False)
         still = {a: {k: np.broadcast_to(rows[-1], rows.shape) for k, rows in own.items()} for a, own in logs.items()}
         weights, costs = np.array([(each.weight, each.work_of_a_weight) for each in self.ascents]).T
         own = np.minimum([self._error(still | {each: logs[each]}) for each in self.ascents], 1) ** 2 * weights

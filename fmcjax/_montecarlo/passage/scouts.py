@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmcjax._montecarlo.climbing.replicas import on_all_cores
 from fmcjax._montecarlo.passage.course import INFINITY, Course, Destination
 from fmcjax._montecarlo.passage.stepper import Stepper, Steps, terrain_along
 from fmcjax._montecarlo.passage.trips import BLOWN_UP, FRAMES, WALKERS, Trips, travel
@@ -87,13 +88,17 @@ class Scouts:
         return min(math.ceil(duration / (FRAMES * self.steps.step.dt)), _MOST_STRIDE)
 
     def set_out(self, batches: int) -> Trips:
-        course, parts = self.course, []
+        course = self.course
         x = course.x if course.scouts_origin is None else course.scouts_origin
         rows = np.arange(WALKERS) * len(x) // WALKERS
         tick = course.t[rows] % (self.well.system.period or math.inf) / self.steps.step.dt
-        for key in itertools.islice(self.keys, batches):
-            parts.append(travel(self.scheme, self._ends, x[rows], tick, self.stride(LASTING), key))
-        return Trips.joined(parts)
+        trip = functools.partial(travel, self.scheme, self._ends, x[rows], tick, self.stride(LASTING))
+        return Trips.joined(on_all_cores(trip, itertools.islice(self.keys, batches)))
+
+    def work(self, trips: Trips) -> float:
+        """About that of these trips, and of finding their fates."""
+        walkers = len(trips.x) + WALKERS * (self.course.home is not None)
+        return walkers * FRAMES * self.stride(LASTING) * max(self.steps.step.work, 1)
 
     def cooled(self, x: np.ndarray, tick: np.ndarray, relaxations: float) -> Trips:
         scheme = dataclasses.replace(self.scheme, D=self.scheme.D * self.scheme.D.dtype.type(_COLD))
@@ -158,7 +163,9 @@ class Scouts:
         rows = np.arange(0, 1 if attractor.kind == "point" else len(attractor.x), 16)
         if attractor.kind == "orbit" and self.well.system.period:
             rows = (self.steps.time(tick)[:, None] / attractor.t[1]).astype(int) % len(attractor.x)
-        return np.linalg.norm((attractor.across(x)[:, None] - attractor.x[rows]) / width, axis=2).min(axis=1)
+        return np.linalg.norm((attractor.across(x)[:, None] - attractor.across(attractor.x[rows])) / width, axis=2).min(
+            axis=1
+        )
 
     def _at_phase_zero(self, x: np.ndarray, tick: np.ndarray) -> np.ndarray:
         return at_phase_zero(self.well.system, x, self.steps.time(tick), self.well.attractor.fastest_rate)

@@ -1,43 +1,43 @@
 """What `escape_rate` and `first_passage` share: their options, their precision and device, and their derivatives."""
 
 import abc
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import numpy as np
 
 from fmcjax._montecarlo.climbing import step_check
 from fmcjax._montecarlo.driver.checkpoint import identity_of
-from fmcjax._montecarlo.driver.differentiable import Request, ScoredSolver
-from fmcjax._montecarlo.driver.result import unknown_memory
+from fmcjax._montecarlo.driver.differentiable import Request, ScoredSolver, places_of
 from fmcjax._montecarlo.options import checked_settings
 from fmcjax._montecarlo.passage.course import Course, Landmarks
 from fmcjax._montecarlo.passage.courses import start_of
 from fmcjax._montecarlo.passage.expedition import Expedition
 from fmcjax._montecarlo.passage.guidance import Advice, Route
 from fmcjax._montecarlo.passage.ledger import Ledger
+from fmcjax._montecarlo.passage.outcome import Outcome, gathered, outcome_of, unseen
 from fmcjax._montecarlo.passage.quest import Estimates, Quest
-from fmcjax._montecarlo.passage.tracing import traced_paths
 from fmcjax._montecarlo.paths.genealogy import checked_count
 from fmcjax._montecarlo.planning.devices import Hardware, checked_devices
 from fmcjax._montecarlo.planning.obstacles import Probes, meets_a_root
-from fmcjax._montecarlo.planning.poles import pole_cautions
 from fmcjax._montecarlo.planning.precision import float32_suffices_without_a_grid, precision_notes
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.stage.guides import Given
 from fmcjax._montecarlo.stage.scores import made_real
 from fmcjax._montecarlo.stage.stitching import with_error
+from fmcjax._noiseless.gauge import Gauge, find_gauge
 from fmcjax._problem.closures import without_closures
 from fmcjax._problem.consistency import check_form
 from fmcjax._problem.evaluation import at_each
 from fmcjax._problem.functions import check_indexing, checked_snapshot
 from fmcjax._problem.model import Map, System
 from fmcjax._problem.sets import Sets
+from fmcjax._problem.time_dependence import reads_time
 from fmcjax._results.archive import PathLike
-from fmcjax._results.paths import PathEnsemble
 from fmcjax._results.rates import EscapeRate, FirstPassage
 from fmcjax._support.checks import warn
 from fmcjax._support.host.linearisation import Jacobian, Varied
@@ -51,34 +51,7 @@ Theory = Callable[[System], Sequence[Route]]
 _UNUSED = dict.fromkeys(("phi_max", "level_gap", "levels", "walkers", "effort"))
 _DEEP = 200.0  # float32 must resolve a climb of this depth, with steps of this share of the fastest time scale.
 _SHORT = 0.02
-_VAGUE = 0.1
-
-
-class Outcome(NamedTuple):
-    """Of one D."""
-
-    quest: Quest
-    paths: PathEnsemble | None
-    doubts: tuple[str, ...]
-    cautions: tuple[str, ...]
-    notes: tuple[str, ...]
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        ascents, expedition = self.quest.ascents, self.quest.expedition
-        climber = ascents[0].climber
-        continuous = climber.process.scheme.continuous
-        return {
-            "dt": climber.plan.dt if continuous else None,
-            "scheme": climber.plan.scheme,
-            "dt_bias": max(each.climber.plan.bias for each in ascents) if continuous else None,
-            "substeps": any(each.climber.divides_steps for each in ascents),
-            **{name: value if continuous else None for name, value in self.quest.check.settings.items()},
-            "guide": climber.mesh.guidance.name,
-            "cells": climber.plan.fine.shape,
-            "stages": len(ascents[0].levels),
-            "walkers": climber.plan.walkers * expedition.settings.replicas,
-        }
+_INTERRUPTED = "The run was interrupted. This is the value of its finished rounds."
 
 
 @dataclasses.dataclass
@@ -125,40 +98,40 @@ class GuidedSolver(ScoredSolver[Result]):
         return {"model": without_closures(model), **closed, **options}
 
     def solve(self, request: Request, varied: Varied) -> tuple[Result, Jacobian | None]:
-        model, sets, devices, ledger = (
-            request["model"],
-            self._sets,
-            checked_devices(self.devices),
-            Ledger(self.checkpoint),
-        )
-        intensities, count = self._checked(request, sets), checked_count(model, self.paths)
+        model, devices, ledger = request["model"], checked_devices(self.devices), Ledger(self.checkpoint)
+        intensities, count = self._checked(request, self._sets), checked_count(model, self.paths)
         given = {name: request[name] for name in ("key", "dt", "tolerance", "max_steps")} | _UNUSED
         if isinstance(model, Map) and given["dt"] is not None:
             raise ValueError("A Map has no time step: leave out dt.")
         settings = checked_settings(
             model, devices, D=intensities[0], reinjection="measured", replicas=ledger.replicas, **given
         )
-        landmarks = Landmarks(model)
-        courses = [self._course(request, landmarks, sets, D) for D in intensities]
-        if varied:
-            settings = dataclasses.replace(settings, scored=self.scored(request, varied, _probes(courses[0])))
-            landmarks.system = made_real(model, settings.scored)
-            courses = [self._course(request, landmarks, sets, D) for D in intensities]
-        ledger.claim(self._identity(request, intensities, settings) if self.checkpoint else {}, settings.tolerance)
+        dtype, outcomes, so_far = working_dtype(), list[Outcome](), list[Result]()
+        bar = progress_bar(self.progress, "finding the attractor")
 
-        dtype = working_dtype()
-        in_float64 = dtype == np.float64 or not all(_float32_suffices(course, settings) for course in courses)
-        hardware = Hardware(devices, in_float64, more_walkers=False)
-        advice = Advice(functools.cache(functools.partial(self.theory, model)), self._given)
-        with x64(in_float64), jax.default_device(hardware.host), progress_bar(self.progress) as bar:
-            expedition, outcomes = Expedition(settings, hardware, bar, ledger), []
-            for course in courses:
-                expedition = expedition.at(course.well.D)
-                outcomes.append(_outcome(self._pursued(expedition, course, advice), count, dtype))
+        def report(quest: Quest) -> None:
+            if (result := self._provisional(request, outcomes, quest, dtype)) is not None:
+                so_far[:] = [result]
+                bar.set_postfix_str(self._headline(result))
+
+        with bar, _leaving(so_far, self._headline):
+            courses, gauge = self._courses(request, model, intensities, varied)
+            if varied:
+                settings = dataclasses.replace(settings, scored=self.scored(request, varied, _probes(courses[0])))
+                courses, gauge = self._courses(request, made_real(model, settings.scored), intensities, varied)
+            ledger.claim(self._identity(request, intensities, settings) if self.checkpoint else {}, settings.tolerance)
+            in_float64 = dtype == np.float64 or not all(_float32_suffices(course, settings) for course in courses)
+            hardware = Hardware(devices, in_float64, more_walkers=False)
+            advice = Advice(functools.cache(functools.partial(self.theory, courses[0].landmarks.system)), self._given)
+            with x64(in_float64), jax.default_device(hardware.host):
+                expedition = Expedition(settings, hardware, bar, ledger, report)
+                for course in courses:
+                    expedition = expedition.at(course.well.D)
+                    outcomes.append(outcome_of(self._pursued(expedition, course, advice), count, gauge, dtype))
         quests = [outcome.quest for outcome in outcomes]
         notes = hardware.notes + precision_notes(in_float64)
         estimates = self._with_errors(request, quests, dtype)
-        result = self._result(request, outcomes, self._shared(outcomes, notes + _unseen(estimates)) | estimates)
+        result = self._result(request, outcomes, self._shared(outcomes, notes + unseen(estimates)) | estimates)
         if not varied:
             return result, None
         return result, self.jacobian(
@@ -176,6 +149,36 @@ class GuidedSolver(ScoredSolver[Result]):
     def differentiable(self, output: str) -> bool:
         return output in self.estimates
 
+    def _courses(
+        self, request: Request, model: System, intensities: list[float], varied: Varied
+    ) -> tuple[list[Course], Gauge | None]:
+        """One for each D. Where the attractor can turn freely, they have the gauge that holds it still."""
+        landmarks, sets, gauge = Landmarks(model), self._sets, None
+        if request.get("until") is None and not reads_time(model) and not (sets and sets.moving):
+            with contextlib.suppress(ValueError):  # The course says what is wrong, if it needs an attractor.
+                gauge = find_gauge(model, landmarks.home(), sets, list(places_of(request, varied)))
+        if gauge is None or not len(gauge.generators):  # Translations are simply left out of every distance.
+            gauge = None
+        else:
+            landmarks = Landmarks(gauge.fixed(model))
+        return [self._course(request, landmarks, sets, D) for D in intensities], gauge
+
+    def _provisional(self, request: Request, outcomes: list[Outcome], quest: Quest, dtype: np.dtype) -> Result | None:
+        """The result if the run ended now, for each D so far; `None` while the last has no value."""
+        if not all(each.rounds for each in quest.ascents) or not np.isfinite(quest.error()):
+            return None
+        outcomes = [*outcomes, Outcome(quest, None, (), (), ())]
+        if np.ndim(request["D"]):
+            request = request | {"D": np.asarray(request["D"])[: len(outcomes)]}
+        estimates = self._with_errors(request, [each.quest for each in outcomes], dtype)
+        shared = {"converged": False, "messages": (_INTERRUPTED,), "steps": _steps(outcomes)}
+        return self._result(request, outcomes, shared | estimates)
+
+    def _headline(self, result: Result) -> str:
+        name = next(name for name in self.estimates if getattr(result, name) is not None)
+        value, error = (np.ravel(getattr(result, name + suffix))[-1] for suffix in ("", "_stderr"))
+        return f"{name} = {value:.3f} +- {error:.3f}"
+
     def _pursued(self, expedition: Expedition, course: Course, advice: Advice) -> Quest:
         """Again with shorter steps, for as long as walkers blow up or the check of the step fails."""
         while True:
@@ -184,6 +187,7 @@ class GuidedSolver(ScoredSolver[Result]):
             quest.check_the_step()
             worth_it = step_check.should_refine(expedition.settings, course.well.system, quest.check, quest.blew_up)
             if not worth_it or expedition.work_left <= 0:
+                quest.complete()
                 return quest
             expedition = expedition.refined()
 
@@ -199,15 +203,14 @@ class GuidedSolver(ScoredSolver[Result]):
         return jax.device_put(cast(fields, dtype))
 
     def _shared(self, outcomes: list[Outcome], notes: tuple[str, ...]) -> dict[str, Any]:
-        doubts: tuple[str, ...] = _gathered(outcomes, "doubts")
-        cautions: tuple[str, ...] = _gathered(outcomes, "cautions")
+        doubts: tuple[str, ...] = gathered(outcomes, "doubts")
+        cautions: tuple[str, ...] = gathered(outcomes, "cautions")
         for message in (*doubts, *cautions):
             warn(message)
-        steps = sum(ascent.steps for each in outcomes for ascent in each.quest.expedition.ascents)
         return {
             "converged": not doubts,
-            "messages": (*doubts, *cautions, *_gathered(outcomes, "notes"), *notes),
-            "steps": steps,
+            "messages": (*doubts, *cautions, *gathered(outcomes, "notes"), *notes),
+            "steps": _steps(outcomes),
         }
 
     def _identity(self, request: Request, intensities: list[float], settings: Settings) -> dict[str, Any]:
@@ -227,41 +230,20 @@ class GuidedSolver(ScoredSolver[Result]):
         return identity | {"guide": at_each(self._given.function, x, t).reshape(1, -1) if self._given else None}
 
 
-def _outcome(quest: Quest, count: int | None, dtype: np.dtype) -> Outcome:
-    doubts, cautions, notes = quest.remarks()
-    doubts, paths = quest.doubts() + doubts, None
-    if count and not any(each.trouble for each in quest.ascents):
-        paths, more = traced_paths(quest.expedition, quest.last_leg(), count, dtype)
-        doubts += more
-    notes += tuple(note for each in quest.ascents for note in each.notes)
-    if quest.expedition.settings.scored:
-        cautions += unknown_memory([each.climber.well for each in quest.ascents if each.climber.course.steady])
-    if (error := quest.slope_error()) > _VAGUE:
-        cautions += (
-            f"The gradient's standard error is {error:.0%} of its length. It may be zero; if not, lower tolerance.",
-        )
-    plan = max((each.climber.plan for each in quest.ascents), key=lambda plan: plan.bias)
-    for each in quest.ascents:
-        cautions += pole_cautions(each.climber.well, each.climber.divides_steps)
-        cautions += each.climber.steps.cautions(each.climber.divides_steps)
-    if plan.bias > 2 * quest.counted_bias:
-        notes += (f"dt={plan.dt:.3g} may bias the log by about {plan.bias:.2g}, more than the error bars count.",)
-    return Outcome(quest, paths, doubts, cautions, notes)
+@contextlib.contextmanager
+def _leaving(so_far: list[Result], headline: Callable[[Result], str]) -> Iterator[None]:
+    """Ctrl-C takes the last provisional result with it."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        for result in so_far:
+            vars(interrupt)["result"] = result
+            interrupt.add_note(f"So far, {headline(result)}. The exception's attribute `result` has all of it.")
+        raise
 
 
-def _unseen(estimates: dict[str, Any]) -> tuple[str, ...]:
-    """Why an estimate for a set or a destination is NaN. The curve and the main estimate have messages of their own."""
-    return tuple(
-        f"{name} is NaN at {np.argwhere(np.isnan(estimates[name])).tolist()}: too few walkers arrived there. It is "
-        "out of reach, or far rarer than the others."
-        for name in ("log_rates", "log_shares")
-        if name in estimates and np.isnan(estimates[name]).any()
-    )
-
-
-def _gathered(outcomes: list[Outcome], kind: str) -> tuple[str, ...]:
-    texts = [(each.quest.expedition.settings.D, text) for each in outcomes for text in getattr(each, kind)]
-    return tuple(dict.fromkeys(f"At D = {D:g}: {text}" if len(outcomes) > 1 else text for D, text in texts))
+def _steps(outcomes: list[Outcome]) -> int:
+    return sum(ascent.steps for each in outcomes for ascent in each.quest.expedition.ascents)
 
 
 def _checked_guide(guide: UserFunction, dim: int) -> Given:

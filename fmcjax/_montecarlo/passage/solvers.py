@@ -17,7 +17,6 @@ from fmcjax._montecarlo.passage.guidance import Advice
 from fmcjax._montecarlo.passage.quest import Estimates, Quest
 from fmcjax._montecarlo.passage.solver import GuidedSolver, Outcome
 from fmcjax._montecarlo.passage.starts import from_basin, mean_time, sees_a_free_phase
-from fmcjax._noiseless.attractor import find_attractor
 from fmcjax._problem.consistency import check_problem
 from fmcjax._problem.evaluation import linearise
 from fmcjax._problem.model import Map, System
@@ -45,7 +44,7 @@ class RateSolver(GuidedSolver[EscapeRate]):
 
     def _course(self, request: Request, landmarks: Landmarks, sets: Sets | None, D: float) -> Course:
         if not landmarks.attractors:
-            landmarks.number(find_attractor(landmarks.system, start_of(landmarks.system)))
+            landmarks.number(landmarks.home())
         course = from_attractor(landmarks, 0, D, sets)
         if sets is not None and np.any(sets.values(course.x, course.t) >= 0):
             raise ValueError(

@@ -15,13 +15,13 @@ from fmcjax._montecarlo.passage.courses import (
 )
 from fmcjax._montecarlo.passage.deadline import Horizon
 from fmcjax._montecarlo.passage.expedition import Expedition
-from fmcjax._montecarlo.passage.findings import add_landmarks, scouts_keys
+from fmcjax._montecarlo.passage.findings import NoEscapeError, add_landmarks, scouts_keys
 from fmcjax._montecarlo.passage.guidance import Advice
 from fmcjax._montecarlo.passage.network import Network
 from fmcjax._montecarlo.passage.quest import Basin, Quest
 from fmcjax._montecarlo.passage.scouts import LASTING, Scouts
 from fmcjax._montecarlo.passage.trips import FRAMES, Trips
-from fmcjax._noiseless.attractor import Attractor, find_attractor
+from fmcjax._noiseless.attractor import Attractor
 from fmcjax._noiseless.degenerate import at_noise
 from fmcjax._noiseless.settling import are_at, at_phase_zero
 from fmcjax._problem.evaluation import BATCH
@@ -73,12 +73,13 @@ def mean_time(expedition: Expedition, landmarks: Landmarks, sets: Sets, advice: 
 
 
 def from_basin(expedition: Expedition, course: Course, advice: Advice) -> Network:
-    ascent = expedition.planned(course, "from the first basin", advice)
-    if ascent is None:
+    try:
+        ascent = expedition.planned(course, "from the first basin", advice)
+    except NoEscapeError as effort:
         raise ValueError(
-            f"No walker reaches to from {course.well.attractor}, even in noise thousands of times stronger. Check that "
-            "it is zero or more somewhere that the noise can take the state."
-        )
+            f"No walker reaches to from {course.well.attractor}, {effort}. Check that it is zero or more somewhere "
+            "that the noise can take the state."
+        ) from None
     return Network(expedition, Basin(course, ascent.name, [ascent]))
 
 
@@ -90,10 +91,10 @@ def _network(expedition: Expedition, course: Course, x: np.ndarray, t: np.ndarra
 def _home(landmarks: Landmarks, sets: Sets, D: float) -> int | None:
     """The attractor of the start, if there is one outside the sets."""
     try:
-        attractor = find_attractor(landmarks.system, start_of(landmarks.system))
-        if np.any(sets.values(attractor.x, attractor.t) >= 0) or sees_a_free_phase(sets, attractor):
+        attractor = landmarks.home()
+        widened = at_noise(landmarks.system, attractor, D, phases_count=False)
+        if np.any(sets.values(widened.x, widened.t) >= 0) or sees_a_free_phase(sets, widened):
             return None
-        at_noise(landmarks.system, attractor, D, phases_count=False)
     except ValueError:
         return None
     return landmarks.number(attractor)
@@ -101,11 +102,14 @@ def _home(landmarks: Landmarks, sets: Sets, D: float) -> int | None:
 
 def sees_a_free_phase(sets: Sets, attractor: Attractor) -> bool:
     """Nothing holds a walker along one, so it would drift to such a set with no barrier to climb."""
+    x = attractor.x[:1] + 0.1 * attractor.spread * np.arange(len(attractor.spread))
+    if np.any(attractor.turns):  # A set may depend on an angle, but not on how often it has gone round.
+        turned = sets.values(np.vstack([x, x + np.diag(attractor.turns)]), 0.0)
+        if not np.allclose(turned, turned[0], rtol=1e-5, atol=0):
+            return True
     if len(attractor.free) == 0:
         return False
-    gradients = np.nan_to_num(
-        sets.gradients(attractor.x[:1] + 0.1 * attractor.spread * np.arange(len(attractor.spread)), 0.0)[0]
-    )
+    gradients = np.nan_to_num(sets.gradients(x, 0.0)[0])
     return bool(np.any(np.abs(gradients @ attractor.free.T) > 1e-3 * np.abs(gradients) @ np.abs(attractor.free.T)))
 
 

@@ -163,7 +163,9 @@ def terrain_along(
     fastest = float(np.quantile(rates, 0.9))
     if directions is None:
         values, vectors = np.linalg.eig(np.nan_to_num(well.samples[1].jacobian[0]).T)
-        directions = vectors[:, np.argmax(values.real)].real[None]
+        a = well.samples[1].diffusion[0]
+        noise, most = (np.abs(np.sum(v.conj() * (m @ v), axis=0)) for v, m in ((vectors, a), (abs(vectors), abs(a))))
+        directions = vectors[:, np.argmax(np.where(noise > 1e-9 * most, values.real, -np.inf))].real[None]
     curvature, states = depth * np.mean(np.minimum(rates, 2 * fastest) ** 2), (x, t) if len(x) >= 4 else None
     return Terrain(depth, curvature, np.zeros(1), gain_rate, 0.0, fastest, 0.0, states, directions, peak)
 

@@ -26,6 +26,7 @@ _TOO_FAST = 11.0  # The same in a step.
 _SOME, _ENOUGH = 8, 128  # Arrivals: to judge a stage by, and to learn from.
 _PLENTY = 1 / 300  # Arrivals in a step.
 _MOST_BOOST = 32
+OUT_OF_STEPS = " Raise max_steps."
 
 Builder = Callable[[Mesh, Terrain], Climber]
 
@@ -63,7 +64,8 @@ def survey(
         climber = build(mesh, terrain)
         explored = _explore(climber, attempt, budget / climber.plan.work - steps, on_stage)
         steps, climb = steps + explored.climb.steps, explored.climb
-        if climb.stuck or steps * climber.plan.work > budget:
+        is_spent = steps * climber.plan.work > budget
+        if climb.stuck or (is_spent and explored.arrivals < _SOME):
             break
         if explored.arrivals < _SOME:
             if not climb.trouble:
@@ -75,14 +77,14 @@ def survey(
         finer = mesh.refined(np.maximum(jumps / _JUMP, 0.6)) if np.any(jumps > _STEEP) else mesh
         too_long = terrain.gain_rate * climber.plan.dt > _TOO_FAST and climber.settings.dt is None
         too_long &= climber.process.scheme.continuous
-        if attempt < _ATTEMPTS - 1 and (too_long or np.any(finer.cells > 1.3 * mesh.cells)):
+        if attempt < _ATTEMPTS - 1 and (too_long or (np.any(finer.cells > 1.3 * mesh.cells) and not is_spent)):
             mesh = finer
             continue
         ranks = climber.fixed_ranks(climb, explored.entered) - penalties(climber, explored.history, weights)
         fixed = dataclasses.replace(build(mesh, terrain), ranks=ranks, patience=climb.patience, pace=climb.pace)
         return Surveyed(fixed, explored.levels, explored.efforts, explored.entered, steps)
     trouble = climb.trouble if climb.stuck else None
-    spent = " Raise max_steps." if steps * climber.plan.work > budget else " A guide that leads there may help."
+    spent = OUT_OF_STEPS if steps * climber.plan.work > budget else " A guide that leads there may help."
     lost = f"The walkers climbed to Φ = {climb.level * climber.well.D:.4g}, and too few of them arrived."
     return Surveyed(climber, [], [], explored.entered, steps, trouble or lost + spent)
 
@@ -122,7 +124,7 @@ def _explore(climber: Climber, number: int, budget: float, on_stage: Callable[[]
         [each.level for each in climbs[1 : best + 1]],
         [climber.stage_effort(c) for c in climbs[: best + 1]],
     )
-    efforts[-1] *= np.clip(_ENOUGH / max(arrivals[best], 1), 1, _MOST_BOOST)
+    efforts[-1] *= np.clip(min(_ENOUGH / max(arrivals[best], 1), (budget - climb.steps) / efforts[-1]), 1, _MOST_BOOST)
     start = dataclasses.replace(climbs[best], passes=climb.passes, steps=climb.steps, patience=climb.patience)
     last = climber.at_level(start, math.inf, efforts[-1])
     history = [*history[:best], Crossings.of(climber, last, history[best - 1] if best else None)]

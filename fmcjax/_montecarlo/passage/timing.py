@@ -51,6 +51,7 @@ class Timing:
         if self._discrete:
             return np.unique(np.round(np.linspace(0, self.until, count + 1)))
         equal, first = np.linspace(0, self.until, count + 1), round(1 / (2 * _GROWTH))
+        first = min(first, count)
         if earliest is None or earliest >= equal[1]:
             return equal
         growing = np.geomspace(earliest, equal[first], math.ceil(math.log(equal[first] / earliest) / (2 * _GROWTH)))

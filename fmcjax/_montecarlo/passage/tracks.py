@@ -80,7 +80,7 @@ def _across_the_boundary(scouts: Scouts, committed: Commitments) -> np.ndarray:
     """So near the basin's boundary, any measure of what follows changes fastest across it."""
     trips, well = scouts.cooled(committed.x, committed.tick, 2 * LASTING), scouts.well
     weights = np.divide(1, well.width**2, out=np.zeros_like(well.width), where=well.width > 0)
-    sources = (trips.x - well.attractor.x.mean(axis=0)) * weights
+    sources = (well.attractor.across(trips.x) - well.attractor.centre) * weights
     sources /= np.abs(sources).max(axis=2, keepdims=True) + 1e-300
     if well.attractor.kind != "point":  # Only where it ends tells it from a state that returns.
         sources[:, :-1] = 0

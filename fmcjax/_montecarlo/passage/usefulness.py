@@ -18,6 +18,7 @@ _BLUR = 1.5  # In cells.
 # A way that the rough climb missed is still sampled, at the exponential of minus the first of these.
 _MOST_PENALTY, _FORGIVEN = 3.0, 0.5
 _KEPT = 64
+_COALESCED = 0.3
 
 
 class Crossings(NamedTuple):
@@ -84,6 +85,22 @@ def variances(history: list[Crossings], weights: list[np.ndarray]) -> np.ndarray
     """What each stage adds to the variance of the log of the result."""
     groups = [np.unique(crossings.excursion, return_inverse=True)[1] for crossings in history]
     return np.array([np.sum(np.bincount(group, each) ** 2) for group, each in zip(groups, weights, strict=True)])
+
+
+def hidden_variance(climber: Climber, history: list[Crossings], parts: np.ndarray) -> float:
+    """The variance that the lines of descent show, over the sum of its `parts`, which know only the cells.
+
+    It is the chance that two arrivals have one ancestor, taken as far back as that is still small.
+    """
+    assert climber.goal is not None
+    weights, ratio = _normalised(climber.goal[history[-1].bin]), 1.0
+    for stage in reversed(range(1, len(history))):
+        weights = np.bincount(history[stage].parent, weights, len(history[stage - 1].bin))
+        (shared,) = variances([history[stage - 1]], [weights])
+        ratio = -np.log1p(-min(shared, 0.99)) / parts[stage - 1 :].sum()
+        if shared > _COALESCED:
+            break
+    return max(float(ratio), 1.0)
 
 
 def _normalised(weights: np.ndarray) -> np.ndarray:

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage.arrival import Cores
+from fmcjax._montecarlo.stage.ends import Region
 from fmcjax._noiseless.attractor import Attractor
 from fmcjax._noiseless.basins import binned_spread, core_cells
 from fmcjax._noiseless.settling import returning
@@ -19,6 +21,7 @@ _FARTHEST = 30.0  # In the units of the metric, so that float32 keeps the digits
 # A core reaches so many standard deviations back towards home, within these shares of the way.
 _BACK, _WIDTH = 1.25, 2.5  # The second is its squared radius over that of a typical state.
 _LEAST_SHARE, _MOST_SHARE = 0.05, 0.25
+_COVERED = 0.2  # The share of an attractor's states that its cores should hold.
 _SHALLOW = 3.0  # A basin that ends within this many standard deviations does not hold a walker.
 
 
@@ -43,7 +46,7 @@ def make_cores(well: Well, others: Sequence[Attractor], bins: Sequence[int], pha
     x = home.across(np.concatenate([each.x[part] for each, part in zip(others, rows, strict=True)]))
     t = np.concatenate([each.t[part] for each, part in zip(others, rows, strict=True)])
     owner = np.repeat(np.arange(len(others)), [len(each.t[part]) for each, part in zip(others, rows, strict=True)])
-    widths, origin = np.sqrt(well.D) * np.array([each.spread for each in others])[owner], home.x.mean(axis=0)
+    widths, origin = np.sqrt(well.D) * np.array([each.spread for each in others])[owner], home.centre
     units = np.max([well.width, widths.max(axis=0), np.abs(x - origin).max(axis=0) / _FARTHEST], axis=0)
     units = np.where(units > 0, units, np.inf)
     free = home.free_basis(units)
@@ -60,6 +63,30 @@ def make_cores(well: Well, others: Sequence[Attractor], bins: Sequence[int], pha
     columns = (centres, far**2 - radii, far**2 - back, t, windows, np.array(bins, float)[owner])
     padded = (column[np.arange(size) % len(x)] for column in columns)
     return cast(Cores(origin, 1 / units, free, phases / (period or np.inf), *padded), working_dtype())
+
+
+def make_region(well: Well, other: Attractor, place: int) -> Region | None:
+    """In place of cores, for a chaotic attractor whose states seldom come near any of its samples.
+
+    It is `None` where cores serve, and where no such region leaves out the states around home.
+    """
+    home = well.attractor
+    if other.kind != "irregular":
+        return None
+    theirs = home.across(other.x) - home.centre
+    units = np.max([well.width, np.sqrt(well.D) * other.spread, np.abs(theirs).max(axis=0) / _FARTHEST], axis=0)
+    metric = home.projector / np.where(units > 0, units, np.inf)[:, None]
+    theirs, ours = theirs @ metric.T, (home.across(well.scattered(_SHALLOW)) - home.centre) @ metric.T
+    stride = len(theirs) // _SAMPLES
+    gaps = cdist(theirs[stride // 2 :: stride], theirs[::stride]).min(axis=1)
+    if np.mean(gaps**2 < _WIDTH * well.D * np.sum((metric @ other.spread) ** 2)) > _COVERED:
+        return None
+    scatter = np.cov(theirs.T) + np.cov(ours.T) + np.eye(len(units))
+    normal = np.linalg.solve(scatter, theirs.mean(axis=0) - ours.mean(axis=0))  # Fisher's discriminant.
+    squared_radius, plane = np.quantile(np.sum(theirs**2, axis=1), 0.25), np.quantile(theirs @ normal, 0.25)
+    if np.any((np.sum(ours**2, axis=1) >= squared_radius) & (ours @ normal >= plane)):
+        return None
+    return cast(Region(home.centre, metric, squared_radius, normal, plane, float(place)), working_dtype())
 
 
 def nearest(well: Well, others: Sequence[Attractor]) -> Attractor:

@@ -16,15 +16,16 @@ from fmcjax._montecarlo.planning.work import step_work
 from fmcjax._montecarlo.stage.exponential import Exponential, Propagator, doubled, exact_step
 from fmcjax._montecarlo.stage.runge_kutta import Heun, RungeKutta, SteadyKick
 from fmcjax._montecarlo.stage.scheme import Iterate, Scheme
-from fmcjax._problem.evaluation import binned, linearise
+from fmcjax._problem.evaluation import binned, linearise, spectral_radius
 from fmcjax._problem.grid import Grid, periods, separation
 from fmcjax._problem.model import Map
 
 _UNSTABLE = 2.0  # The step times the fastest rate at which an explicit scheme blows up.
 _ROOT = 12  # The step beside a root of the noise costs as much as this many normal numbers.
 _STIFF = 10.0  # The fastest rate over the slowest, below which there is nothing to gain from a linear part.
+_SLAVED = 6.0  # A steady kick errs in a fast variable's effect on the others by its rate times dt, over this.
 _SCORED, _SCORED_WHEN_SLAVED = 0.3, 0.02  # The longest steps for scores, times the rate.
-_MOST_NUMBERS = 2**17  # In the Jacobians at which the exponential scheme's bias is worked out.
+_MOST_NUMBERS = 2**15  # In the Jacobians at which the exponential scheme's bias is worked out.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,7 +116,19 @@ class BySteadyKicks(ByHeun):
         """The prefactor is right only to first order. That error averages out over an oscillation."""
         well = self.well
         rate = self.rate if well.frequency < self.rate / 2 else max(well.decay, self.rate / 10)
+        rate = min(rate, max(self._rate_along_the_way, self.rate / _SLAVED))
         return max(self.terrain.curvature * dt**2 / 4, rate * dt, self._drive_bias(dt), self._detuning(dt, 4, 120))
+
+    @functools.cached_property
+    def _rate_along_the_way(self) -> float:
+        """The fastest at which the variables that lead out change. One that only follows them counts for less."""
+        directions, width = self.terrain.directions, self.well.width
+        if directions is None or self.terrain.states is None:
+            return self.rate
+        x, t = (part[:: -(-len(part) // 8)] for part in self.terrain.states)
+        changes = directions @ np.nan_to_num(linearise(self.well.system, x, t).jacobian)
+        sizes = np.linalg.norm(directions * width, axis=1)
+        return float(np.max(np.linalg.norm(changes * width, axis=2) / np.where(sizes > 0, sizes, np.inf)))
 
 
 class ByRungeKutta(Stepping):
@@ -153,7 +166,7 @@ class ByExponential(Stepping):
 
     @functools.cached_property
     def rate(self) -> float:
-        return max(self._slowest, np.abs(np.linalg.eigvals(self._jacobians - self._linear)).max())
+        return max(self._slowest, spectral_radius(self._jacobians - self._linear).max())
 
     @property
     def work(self) -> float:
@@ -176,22 +189,28 @@ class ByExponential(Stepping):
         """The depth times the relative error of the binned variables' variance, in the motion linearised on the way."""
         first, second, linear, spread, *_ = Propagator.of(self._linear, self._sigma, dt)
         one, errors = np.eye(len(first)), []
-        for jacobian, rows in zip(self._jacobians, self._gradients, strict=True):
+        for jacobian, rows, lasting in zip(self._jacobians, self._gradients, self._lastings, strict=True):
             corrector = one + second @ jacobian * dt - linear
             steps = [(one + corrector @ first @ jacobian * dt, corrector @ spread @ (corrector @ spread).T)]
             steps.append(exact_step(jacobian * dt, self._sigma @ self._sigma.T))
-            # Until it has relaxed, or has moved on from where it is unstable.
-            lasting = 1 / max(np.linalg.eigvals(jacobian).real.max(), 1 / self.well.attractor.relaxation_time)
             with np.errstate(all="ignore"):
-                ends = (doubled(*step, max(round(math.log2(lasting / dt)), 0))[1] for step in steps)
+                ends = [doubled(*step, max(round(math.log2(lasting / dt)), 0))[1] for step in steps]
                 ours, exact = (np.sum(rows @ covariance * rows, axis=1) for covariance in ends)
-                errors.append(np.nan_to_num(np.abs(ours / exact - 1), nan=1.0)[exact > 0].max(initial=0))
+                # A conserved quantity has no variance but rounding.
+                varies = exact > 1e-10 * np.sum(np.abs(rows) @ np.abs(ends[1]) * np.abs(rows), axis=1)
+                errors.append(np.nan_to_num(np.abs(ours / exact - 1), nan=1.0)[varies].max(initial=0))
         return max(self.terrain.depth * float(np.mean(errors)), self._drive_bias(dt))
 
-    @property
+    @functools.cached_property
     def _slowest(self) -> float:
         rates = np.abs(np.linalg.eigvals(np.nan_to_num(self.well.samples[1].jacobian[0])))
         return max(rates.min(), 1 / self.well.attractor.relaxation_time)
+
+    @functools.cached_property
+    def _lastings(self) -> np.ndarray:
+        """At each of the states: until the motion has relaxed, or has moved on from where it is unstable."""
+        growth = np.linalg.eigvals(self._jacobians).real.max(axis=1)
+        return 1 / np.maximum(growth, 1 / self.well.attractor.relaxation_time)
 
     @functools.cached_property
     def _states(self) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ from fmcjax._problem.grid import Grid
 from fmcjax._problem.model import Map
 
 BIAS = 0.02  # The default step keeps the estimated bias of the deepest cell's ln ρ below this.
+_ROUGH_REACH = 0.25  # Where a greater bias is allowed, any step may be this long, times the fastest rate.
 _PHASE_GAIN = 0.5  # The most that ln ρ should change as the drive moves on by one step.
 _STEPS_ACROSS = 6.0  # The least distance between two walls, in kicks.
 _LEAST_TICKS, _MOST_TICKS = 64, 2**21  # In a period. The clock must be exact in float32.
@@ -80,7 +81,10 @@ def _whole_step(
     suited = [each for each in kinds if each.suits(settings)][: 1 if settings.margin else None]
     if settings.dt is None:
         longest = _longest_in_any_scheme(well, grid, terrain, allowed)
-        steps = [_longest(s, min(longest, s.scored_step) if settings.scored else longest, allowed) for s in suited]
+        steps = [
+            _longest(s, min(longest, s.scored_step) if settings.scored else longest, allowed, settings.leeway)
+            for s in suited
+        ]
         habit = 1 + _COMPILING / max(min(step.stepping.work for step in steps), _LEAST_WORK)
         best = min(steps, key=lambda step: step.stepping.work / step.dt / habit ** (step.stepping.name == compiled))
     else:
@@ -102,9 +106,10 @@ def check_affordable(relaxation_time: float, step: Step, walkers: int, settings:
         )
 
 
-def _longest(stepping: Stepping, limit: float, allowed: float) -> Step:
+def _longest(stepping: Stepping, limit: float, allowed: float, leeway: float) -> Step:
     terrain = stepping.terrain
-    dt = min(limit, stepping.reach / stepping.rate, stepping.gain * terrain.caution / terrain.gain_rate)
+    reach = max(stepping.reach, min(stepping.reach * math.sqrt(leeway), _ROUGH_REACH))
+    dt = min(limit, reach / stepping.rate, stepping.gain * terrain.caution / terrain.gain_rate)
     while (bias := stepping.bias(dt)) > 1.001 * allowed:
         dt *= np.clip((allowed / bias) ** (1 / 3), 0.3, 0.97)
     return Step(stepping, float(dt), bias)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fmcjax._montecarlo.stage.arrival import Move
+from fmcjax._montecarlo.stage.arrival import Arrival, Move
 from fmcjax._montecarlo.stage.boundaries import Planes
 from fmcjax._montecarlo.stage.scheme import product
-from fmcjax._montecarlo.stage.walkers import choose, join, offset, split, total
+from fmcjax._montecarlo.stage.walkers import Angles, choose, join, offset, split, total
 from fmcjax._problem import equation
 from fmcjax._problem.sets import Sets
 from fmcjax._support.types import AnyArray, Scalar
@@ -39,6 +39,32 @@ class Far(NamedTuple):
         away = away if self.across is None else product(self.across, away)
         beyond = total(jax.tree.map(lambda y, reach: abs(y) > reach, away, split(jnp.asarray(self.reach)))) > 0
         return jnp.where(beyond, self.bin, index)
+
+
+class Region(NamedTuple):
+    """The outer part of a cloud that no few balls could cover: far enough from home, and on the cloud's side of it."""
+
+    origin: AnyArray
+    metric: AnyArray  # (dim, dim)
+    squared_radius: Scalar
+    normal: AnyArray  # After the metric.
+    plane: Scalar
+    bin: Scalar
+
+    def overrule(self, index: Array, move: Move) -> Array:
+        y = jnp.matmul(self.metric, join(offset(move.x, self.origin)))
+        within = (jnp.sum(y**2) >= self.squared_radius) & (jnp.sum(self.normal * y) >= self.plane)
+        return jnp.where(within, self.bin, index)
+
+
+class WithinATurn(NamedTuple):
+    """An end that sees each angle within half a turn of the attractor's."""
+
+    end: Arrival
+    angles: Angles
+
+    def overrule(self, index: Array, move: Move) -> Array:
+        return self.end.overrule(index, move._replace(x=self.angles.wrapped(move.x)))
 
 
 class PastRoots(NamedTuple):

@@ -15,6 +15,7 @@ from fmcjax._support.balancing import balance
 from fmcjax._support.types import AnyArray
 
 _NO_NOISE = 1e-10  # A variance this small, against the greatest, is rounding.
+_VANISHED = 1e-100  # Products of smaller numbers would be subnormal, and very slow.
 
 
 class Propagator(NamedTuple):
@@ -84,4 +85,5 @@ def doubled(step: np.ndarray, covariance: np.ndarray, times: int) -> tuple[np.nd
     """The matrix and the noise of `2**times` steps of a linear process."""
     for _ in range(times):
         step, covariance = step @ step, step @ covariance @ step.T + covariance
+        step = np.where(np.abs(step) > _VANISHED, step, 0)
     return step, covariance

@@ -11,7 +11,8 @@ from fmcjax._montecarlo.stage.arrival import Move
 from fmcjax._montecarlo.stage.bins import Bins
 from fmcjax._montecarlo.stage.fusion import computed_once, gather
 from fmcjax._montecarlo.stage.scheme import product
-from fmcjax._montecarlo.stage.walkers import State, join, offset, total
+from fmcjax._montecarlo.stage.walkers import Angles, State, join, offset, total
+from fmcjax._problem.sets import Sets
 from fmcjax._support.snapshot import Snapshot
 from fmcjax._support.types import AnyArray
 
@@ -51,6 +52,40 @@ class Progress(NamedTuple):
         furthest = progress.max()
         routes = jnp.arange(len(progress), dtype=furthest.dtype)
         return [furthest, jnp.max(jnp.where(progress == furthest, routes, 0)) + 0.5]
+
+
+class Distance(NamedTuple):
+    """From the nearest of a few states of the attractor."""
+
+    origin: AnyArray
+    metric: AnyArray  # (dim, dim)
+    states: AnyArray  # (n, dim), after the metric.
+
+    def __call__(self, x: State, t: Array) -> list[Array]:
+        y = jnp.matmul(self.metric, join(offset(x, self.origin)))
+        nearest = jnp.min(jnp.sum(self.states**2, axis=1) - 2 * jnp.matmul(self.states, y))
+        return [jnp.sqrt(jnp.maximum(jnp.sum(y**2) + nearest, 1e-12))]
+
+
+class TowardsSets(NamedTuple):
+    """The greatest of the sets' own functions, each in units of its distance from the start."""
+
+    sets: Sets
+    weights: AnyArray  # Zero for a set that is not sought.
+
+    def __call__(self, x: State, t: Array) -> list[Array]:
+        values = self.sets(join(x), t)
+        return [jnp.max(jnp.where(self.weights > 0, values * self.weights, -jnp.inf))]
+
+
+class OnAngles(NamedTuple):
+    """A guide that sees each angle within half a turn of the attractor's."""
+
+    guide: Guide
+    angles: Angles
+
+    def __call__(self, x: State, t: Array) -> list[Array]:
+        return self.guide(self.angles.wrapped(x), t)
 
 
 @jax.tree_util.register_static

@@ -68,3 +68,16 @@ def total(state: State) -> Array:
 
 def offset(state: State, origin: AnyArray) -> State:
     return jax.tree.map(jnp.subtract, state, split(jnp.asarray(origin)))
+
+
+class Angles(NamedTuple):
+    """The components that are angles, where no grid wraps them."""
+
+    centre: AnyArray
+    turns: AnyArray  # The period of each, or 0.
+
+    def wrapped(self, state: State) -> State:
+        def wrap(y: Array, away: Array, turn: Array) -> Array:
+            return y - turn * jnp.round(away / jnp.where(turn > 0, turn, jnp.inf))
+
+        return jax.tree.map(wrap, state, offset(state, self.centre), split(jnp.asarray(self.turns)))
