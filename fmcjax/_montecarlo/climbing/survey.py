@@ -37,6 +37,7 @@ _ATTEMPTS = 10
 _MOST_GAIN = 200.0
 _MISLEADING = 0.3  # A survey whose step biased Φ by this share is repeated, like one that was too steep.
 _GUIDE_STEEPNESS = 1.5  # A guide by the summits is given up if it would shorten the steps by more than this.
+_LEAK = 2.5 * GAP  # How much further shorter steps can take a climb, only by leaking less past where the states end.
 _STREAM = 0
 _PLAIN_DEPTH = 10.0  # How much deeper than its survey a run of plain Monte Carlo sees.
 
@@ -83,7 +84,7 @@ def survey(
         if not np.array_equal(better, guide):  # type: ignore[arg-type]
             guide, stopped_at, walled = better, -np.inf, False
             terrain = coarser = gaussian_terrain(well, guided(grid, guide), settings.depth)
-        elif too_steep and climb.level < stopped_at + GAP / 2:
+        elif too_steep and climb.level < stopped_at + (_LEAK if climb.exhausted else GAP / 2):
             # Finer cells got no further, so the density breaks off, as it can where `coordinates` end or pile up.
             terrain, walled = coarser, True
         elif too_steep:  # It will probably grow steeper still.

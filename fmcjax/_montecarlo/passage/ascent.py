@@ -15,8 +15,9 @@ from fmcjax._montecarlo.passage.survey import OUT_OF_STEPS
 from fmcjax._montecarlo.passage.usefulness import Crossings, hidden_variance, shares, variances
 from fmcjax._montecarlo.stage.kernel import BLOCK
 
-# The work of one stage and of one round, at most. More would overfill the pools, and keep a checkpoint waiting.
+# The steps of one stage and the work of one round, at most. More would overfill the pools, and keep a checkpoint waiting.
 _MOST_IN_A_STAGE, _MOST_IN_A_ROUND = 2**25, 3e8
+_LEAST_LIMIT = 16.0  # On the weight of a round, however dear its steps.
 _LEAST_BLOCKS = 3
 _MOST_WAITING = 2.0  # Steps over effort in a round. A short pilot run waits longer for its last walkers.
 _NEVER = -1e30  # Stands for the log of zero.
@@ -101,9 +102,8 @@ class Ascent:
         work = self.efforts * self.climber.plan.work
         if len(work) == 1:  # No pool is used again.
             return max(_MOST_IN_A_ROUND / 2 / work[0], 1)
-        return max(
-            min(_MOST_IN_A_STAGE / work.max(), _MOST_IN_A_ROUND / work.sum()), min(16, 2**25 / self.efforts.max())
-        )
+        affordable = max(_MOST_IN_A_ROUND / work.sum(), _LEAST_LIMIT)
+        return min(_MOST_IN_A_STAGE / self.efforts.max(), affordable)
 
     @property
     def least_weight(self) -> float:

@@ -19,6 +19,7 @@ from fmcjax._problem.model import Map
 _MOST_AXES = 3  # With any axis of time.
 _DEEPEST_IN_THREE = 40.0  # Beyond this depth, three axes need too many cells.
 _POINTS, _MOST_POINTS, _TURN = 32, 16, 0.12  # To compare tracks; in a guide; and the angle between two momenta there.
+_POINTS_FOR_A_STEP = 16  # On all routes together, for each unit of a step's work.
 _TAME = 4.5  # The most that a route's momentum may turn in all.
 _ALIKE, _CLOSE = 0.75, 0.03
 _LEFT_OUT, _LEFT_OUT_OF_SCOUTS = 0.3, 0.02  # Of the momenta: a share times the depth, and a share.
@@ -222,7 +223,8 @@ class Guides:
         turns = [np.arccos(np.sum(p[2::2] * p[:-2:2], axis=1).clip(-1, 1)).sum() for _, p in map(self._points, tracks)]
         if max(turns) > _TAME:
             return None
-        count = int(np.clip(np.ceil(max(turns) / _TURN), 1, max(min(_MOST_POINTS, 64 // len(tracks)), 2)))
+        affordable = _POINTS_FOR_A_STEP * max(self.findings.scouts.steps.step.work, 4) // len(tracks)
+        count = int(np.clip(np.ceil(max(turns) / _TURN), 1, max(min(_MOST_POINTS, affordable), 2)))
         rows, offsets = (np.stack(part, axis=2) for part in zip(*(self._planes(t, count) for t in tracks), strict=True))
         return Guidance("routes", Progress(self._origin, rows @ self._whitening, offsets), len(tracks), rising=True)
 
