@@ -18,8 +18,10 @@ __all__ = [
     "inertial_duffing",
     "inverted_van_der_pol",
     "josephson_junction",
+    "lennard_jones_cluster",
     "logistic_map",
     "maier_stein",
+    "power_grid",
     "spin",
     "toggle_switch",
     "with_coloured_noise",
@@ -125,6 +127,31 @@ def allen_cahn(sites: int = 64, length: Scalar = 5.0) -> Model:
     """
     sites = whole_number("sites", sites, 2)
     return Model(_allen_cahn, np.full(sites, -1.0), {"length": length * 1.0}, (sites / length) ** 0.5 * np.ones(sites))
+
+
+def lennard_jones_cluster(epsilon: Scalar = 1.0) -> Model:
+    """Seven overdamped atoms in a plane, with the pair energy `4 epsilon (r⁻¹² − r⁻⁶)` and `D = kT`, from the hexagon.
+
+    The state is `(x₁, y₁, x₂, …)`. The cluster moves and turns freely, and rearranges over 24 saddles of two kinds.
+
+    >>> lennard_jones_cluster().dim
+    14
+    """
+    angles = np.arange(6) * np.pi / 3
+    ring = 1.118 * np.column_stack([np.cos(angles), np.sin(angles)])
+    return Model(_lennard_jones, np.append([0.0, 0.0], ring), {"epsilon": epsilon * 1.0})
+
+
+def power_grid(load: Scalar = 1.0, damping: Scalar = 0.5) -> Model:
+    """Six machines, `θ̈ᵢ = load Pᵢ − damping θ̇ᵢ − Σⱼ sin(θᵢ − θⱼ) + ξᵢ(t)`, on a ring with one chord, in step.
+
+    The chord joins machines 0 and 3, and `P = (1.2, −0.8, 0.6, −1.1, 0.9, −0.8)`. The state is the six angles and then
+    their velocities. A machine that loses step slips by whole turns, or runs on.
+
+    >>> power_grid().dim
+    12
+    """
+    return Model(_power_grid, np.zeros(12), {"load": load * 1.0, "damping": damping * 1.0}, np.repeat([0.0, 1.0], 6))
 
 
 def logistic_map(r: Scalar = 2.8) -> Map:
@@ -246,6 +273,23 @@ def _thermal_torque(m: Array, t: Array, params: dict[str, Array]) -> Array:
 def _allen_cahn(u: Array, t: Array, params: dict[str, Array]) -> Array:
     padded = jnp.concatenate([u[:1], u, u[-1:]])
     return (padded[2:] - 2 * u + padded[:-2]) * (len(u) / params["length"]) ** 2 + u - u**3
+
+
+def _lennard_jones(state: Array, t: Array, params: dict[str, Array]) -> Array:
+    atoms = np.eye(len(state) // 2)
+    first, second = np.triu_indices(len(atoms), 1)
+    pairs = atoms[first] - atoms[second]
+    x, y = pairs @ state[::2], pairs @ state[1::2]
+    inverse_square = 1 / (x**2 + y**2)
+    repulsion = 24 * params["epsilon"] * inverse_square**4 * (2 * inverse_square**3 - 1)
+    return jnp.stack([(repulsion * x) @ pairs, (repulsion * y) @ pairs], axis=1).ravel()
+
+
+def _power_grid(state: Array, t: Array, params: dict[str, Array]) -> Array:
+    angles, velocities = jnp.split(state, 2)
+    lines = np.eye(6)[[0, 1, 2, 3, 4, 5, 0]] - np.eye(6)[[1, 2, 3, 4, 5, 0, 3]]
+    power = params["load"] * np.array([1.2, -0.8, 0.6, -1.1, 0.9, -0.8])
+    return jnp.concatenate([velocities, power - params["damping"] * velocities - jnp.sin(lines @ angles) @ lines])
 
 
 def _logistic_map(x: Array, params: dict[str, Array]) -> Array:

@@ -1,5 +1,7 @@
 """The fixed points that free phases join, in a line or around a bend. A path may leave from any of them for nothing."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -15,7 +17,8 @@ _SLIDES = 12
 class Family:
     """Angles and distances are taken with each component in its `unit`."""
 
-    def __init__(self, system: System, attractor: Attractor, unit: np.ndarray) -> None:
+    def __init__(self, system: System, attractor: Attractor, unit: np.ndarray, spend: Callable[[float], None]) -> None:
+        self._spend = spend
         self._system, self._attractor, self._unit = system, attractor, unit
         home, self._straight = attractor.x[:1], np.linalg.qr((attractor.free / unit).T)[0]
         step = 1e-3 * (np.linalg.norm(home / unit) or 1.0)
@@ -50,6 +53,7 @@ class Family:
     def _measured_tangents(self, x: np.ndarray) -> np.ndarray:
         """The null modes of the Jacobian that the noise moves. The others would change what is conserved."""
         phases, unit = len(self._attractor.free), self._unit
+        self._spend(500 + len(x) * len(unit) ** 2)
         local, count = linearise(self._system, x), phases + len(self._attractor.conserved)
         left, _, right = np.linalg.svd(np.nan_to_num(local.jacobian * unit / unit[:, None]))
         left, right = left[..., -count:].mT, right[:, -count:].mT

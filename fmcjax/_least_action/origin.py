@@ -51,7 +51,7 @@ class Origin(Scales):
             self._spread[row > 0.1 * row.max()] = self._spread.max()
         self.unit = np.where(self._spread > 0, self._spread, self._spread.max())
         self.conserved = len(attractor.conserved)
-        self.family = Family(self.system, attractor, self.unit) if len(attractor.free) else None
+        self.family = Family(self.system, attractor, self.unit, self.spend) if len(attractor.free) else None
         self._tree = KDTree(np.unique(attractor.x, axis=0) / self.unit)
         if self.lap and not self.is_map:
             closed = np.vstack([attractor.x, attractor.x[:1]])
@@ -188,6 +188,10 @@ class Origin(Scales):
 
 
 def _useful_gauge(system: System, attractor: Attractor) -> Gauge | None:
-    """In few dimensions, shooting takes translations as they are."""
+    """In few dimensions, shooting takes the translations of a fixed point as they are."""
     gauge = find_gauge(system, attractor)
-    return gauge if gauge and (len(gauge.generators) or system.dim >= MANY_COMPONENTS) else None
+    return (
+        gauge
+        if gauge and (len(gauge.generators) or attractor.kind != "point" or system.dim >= MANY_COMPONENTS)
+        else None
+    )

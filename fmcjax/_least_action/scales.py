@@ -42,8 +42,8 @@ class Scales:
         self._left[0] -= work
         if self._left[0] < 0:
             raise OutOfWork(
-                "The search for a path was given up: the model has too many components for time scales that lie so far "
-                "apart. Eliminate the fast variables, or use escape_rate."
+                "The search for a path was given up: it had found none within its budget. Eliminate any fast "
+                "variables or free angles, or use escape_rate."
             )
 
     @contextlib.contextmanager

@@ -70,14 +70,52 @@ class Gauge:
 
 
 def find_gauge(
-    system: System, attractor: Attractor, sets: Sets | None = None, varied: Sequence[int] = ()
+    system: System, attractor: Attractor | None, sets: Sets | None = None, varied: Sequence[int] = ()
 ) -> Gauge | None:
-    """If all free phases of a fixed point are affine symmetries of the equation and of any `sets`.
+    """For the symmetries that carry the attractor around, if the equation and any `sets` have them.
 
-    They must remain so when the leaves `varied` of `params` change.
+    Those of a fixed point may be affine. Of any other attractor, or of none, only translations are found. They must
+    remain symmetries when the leaves `varied` of `params` change.
     """
-    if attractor.kind != "point" or not len(attractor.free) or isinstance(system, Map) or system.bounds is not None:
+    if isinstance(system, Map) or system.bounds is not None:
         return None
+    changed = copy.copy(system)
+    changed.params = perturbed(system.params, varied)
+    systems = [system, changed] if varied else [system]
+    if attractor is None or attractor.kind != "point":
+        return _for_translations(systems, sets)
+    return _for_a_fixed_point(systems, attractor, sets) if len(attractor.free) else None
+
+
+def _for_translations(systems: list[System], sets: Sets | None) -> Gauge | None:
+    system, random = systems[0], np.random.default_rng(0)
+    start = np.atleast_2d(np.asarray(system.start, float))[0]
+    size = np.abs(start).max() or 1.0
+    x, t = start + size * random.standard_normal((_PROBES, len(start))), random.random(_PROBES) * (system.period or 0)
+    local = linearise(system, x, t)
+    if not np.isfinite(local.jacobian).all():
+        return None
+    _, strengths, directions = np.linalg.svd(np.concatenate(local.jacobian), full_matrices=False)
+    tangents = directions[strengths < 1e-12 * strengths[0]]
+    if not len(tangents):
+        return None
+    # Far and near, since a flat floor ends at its walls.
+    shifts = (
+        size * np.outer([1e-3, -1e-2, 0.1, -1, 10, -100, 1e3, -1e3], random.uniform(0.5, 1, len(tangents))) @ tangents
+    )
+
+    def terms(y: np.ndarray) -> list[np.ndarray]:
+        values = [] if sets is None else [sets.values(y, t)]
+        return values + [part for each in systems for part in linearise(each, y, t)[::2]]
+
+    if not all(np.abs(a - b).max() <= 1e-8 * np.abs(a).max() for a, b in zip(terms(x), terms(x + shifts), strict=True)):
+        return None
+    rate = float(linearise(system, start[None]).rates[0] or local.rates.min()) / 2
+    return Gauge(start, tangents, np.zeros((0, *local.jacobian.shape[1:])), tangents, np.zeros(len(tangents)), rate)
+
+
+def _for_a_fixed_point(systems: list[System], attractor: Attractor, sets: Sets | None) -> Gauge | None:
+    system = systems[0]
     origin, local = attractor.x[0], linearise(system, attractor.x[:1])
     tangents = np.linalg.qr(attractor.free.T)[0].T
     size = float(np.linalg.norm(origin - np.median(origin))) or float(np.linalg.norm(origin)) or 1.0
@@ -92,9 +130,6 @@ def find_gauge(
     tangents, generators = mixtures.T @ tangents, np.tensordot(mixtures.T, generators, 1)
     generators[strengths * size < _EXACT] = 0
     far = origin + 4 * (probes[::-1] - origin)
-    changed = copy.copy(system)
-    changed.params = perturbed(system.params, varied)
-    systems = [system, changed] if varied else [system]
     for tangent, generator in zip(tangents, generators, strict=True):
         if not all(
             _is_symmetry(each, sets, far, tangent + (far - origin) @ generator.T, generator) for each in systems

@@ -1,5 +1,6 @@
 """Progress: a bar where there is a terminal or a notebook, and otherwise a line now and then."""
 
+import re
 import sys
 import threading
 import time
@@ -67,7 +68,7 @@ class _Lines(_Ticking):
     _work, _written = "", 0.0
 
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:
-        work, now = self.desc.partition(" ")[0], time.monotonic()
+        work, now = re.split(r"[\d=]", self.desc)[0], time.monotonic()
         if msg is None and work and (work != self._work or now - self._written >= _SECONDS_BETWEEN_LINES):
             self._work, self._written = work, now
             parts = [f"{self.n} of {self.total}{self.unit}" if self.total else f"{self.n}{self.unit}"] if self.n else []

@@ -19,8 +19,8 @@ _THICKNESSES = (3e-3, 3e-4, 3e-5, 3e-6)  # Of any walls, relative to the size of
 _HOPELESS = 3.0  # A first minimum this many times dearer than the best is not moved in time.
 _BEND, _MOST_BENDS = 0.3, 4
 _CONSERVED = (
-    ". The search for a set also fails where something is conserved that is not linear, such as a spin's length: give "
-    "end in place of to, or write the model in angles"
+    ". The search for a set can also fail where something is conserved that is not linear, such as a spin's length: "
+    "give end in place of to, or write the model in angles"
 )
 _LOOKS = 4  # At the target, between two steps of the free motion.
 

@@ -22,7 +22,7 @@ from fmcjax._least_action.scheme import Path
 from fmcjax._least_action.search import best_of, least_action
 
 _EQUAL = 1e-5  # The actions of symmetric copies agree this well.
-_AS_A_LAST_RESORT = 6e7  # The work of shooting in many dimensions, where no saddle was found.
+_AS_A_LAST_RESORT = 6e7  # The work of shooting in many dimensions, or from a family that no symmetry makes.
 
 
 class Census(NamedTuple):
@@ -37,7 +37,8 @@ def take_census(origin: Origin, guesses: Sequence[np.ndarray]) -> Census:
         origin.require_explicit_steps()
         traced = [] if origin.is_chaotic else [traced_sketches(origin, guess) for guess in guesses]
         wanted = [sketch for sketches in traced for sketch in sketches]
-        with origin.allowing(_AS_A_LAST_RESORT if origin.is_isolated_point and rules_out_shooting(origin) else np.inf):
+        is_dear = rules_out_shooting(origin) if origin.is_isolated_point else origin.family and origin.family.is_curved
+        with origin.allowing(_AS_A_LAST_RESORT if is_dear else np.inf):
             families = _by_collocation(origin, wanted) or _by_shooting(origin, wanted)
         census = Census(families, [row for row in range(len(guesses)) if not (traced and traced[row])])
     families = [[cusp] if (cusp := over_a_cusp(origin, each[0])) else each for each in census.families]

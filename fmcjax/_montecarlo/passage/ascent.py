@@ -15,7 +15,7 @@ from fmcjax._montecarlo.passage.survey import OUT_OF_STEPS
 from fmcjax._montecarlo.passage.usefulness import Crossings, hidden_variance, shares, variances
 from fmcjax._montecarlo.stage.kernel import BLOCK
 
-# The steps of one stage and the work of one round, at most. More would overfill the pools, and keep a checkpoint waiting.
+# The steps of one stage and the work of one round, at most. More would overfill pools, or keep a checkpoint waiting.
 _MOST_IN_A_STAGE, _MOST_IN_A_ROUND = 2**25, 3e8
 _LEAST_LIMIT = 16.0  # On the weight of a round, however dear its steps.
 _LEAST_BLOCKS = 3

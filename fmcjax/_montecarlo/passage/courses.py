@@ -11,9 +11,12 @@ from fmcjax._montecarlo.planning.poles import with_poles
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage.exponential import doubled, exact_step
 from fmcjax._noiseless.attractor import SAMPLES, Attractor
+from fmcjax._noiseless.settling import are_at, at_phase_zero, settled, settles_in_full
 from fmcjax._problem.evaluation import linearise
 from fmcjax._problem.model import Map, System
 from fmcjax._problem.sets import Sets
+
+_RETURNING = 0.3  # The least share of the states around an orbit that must come back onto it.
 
 
 def start_of(system: System) -> np.ndarray:
@@ -25,6 +28,22 @@ def from_attractor(landmarks: Landmarks, number: int, D: float, sets: Sets | Non
     return Course(
         with_poles(Well(landmarks.system, attractor, D)), landmarks, attractor.x, attractor.t, number, sets, steady=True
     )
+
+
+def check_isolated(well: Well) -> None:
+    """An orbit among a continuum of others is no home: every walker would seem to have left it at once."""
+    attractor = well.attractor
+    if attractor.kind not in ("cycle", "orbit") or len(attractor.conserved) or attractor.on_wall:
+        return
+    x = at_phase_zero(well.system, well.scattered(1)[::32], attractor.t[::32], attractor.fastest_rate)
+    ends = settled(well.system, x, 0.0, [attractor])
+    is_near = are_at(well.system, attractor, 3 * well.width, ends, np.zeros(len(ends)))
+    is_on = are_at(well.system, attractor, well.width / 20, ends, np.zeros(len(ends)))
+    if settles_in_full([attractor]) and is_on.sum() < _RETURNING * is_near.sum():
+        raise ValueError(
+            f"start is in no basin: {attractor} does not draw in its neighbours, which stay on orbits of their own. "
+            "Give to, for the rate into a set."
+        )
 
 
 def from_start(landmarks: Landmarks, D: float, sets: Sets, duration: float, deadline: bool) -> Course:

@@ -22,6 +22,7 @@ from fmcjax._montecarlo.stage.stitching import jackknife_error
 _HANDOVER, _PRECISE = 3.0, 0.07  # The main ascent gives the curve to so far below its end, or while it has this error.
 _WORST_ERROR, _GOOD_ERROR = 0.5, 0.4
 _STARTING = 2 * COMPILING  # The work of scouting and compiling, which no count of steps holds.
+_CHEAPEST_STEP = 0.4  # In work, with its clock and its set.
 _ROUGH = 0.2
 
 
@@ -67,7 +68,8 @@ class Deadline(Quest):
         """The curve's early times, for at most as much work as its last value has taken."""
         expedition, main, rows = self.expedition, self._basin.ascents[0], self.estimates()["log_probability"]
         curve, spent = rows[-1], sum(each.steps * each.climber.plan.work for each in self.ascents)
-        budget = min(spent + _STARTING, expedition.work_left) / main.climber.plan.work
+        work, step = main.climber.plan.work, main.climber.steps.step
+        budget = min(spent / work + _STARTING / max(step.work, _CHEAPEST_STEP), expedition.work_left / work)
         if not np.isfinite(curve[-1]) or budget <= 0 or any(each.trouble for each in self.ascents):
             return
         is_known = (jackknife_error(rows) < _PRECISE) | (curve > curve[-1] - _HANDOVER)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.linalg import eigh
 
 from fmcjax._montecarlo.passage.course import Destination
 from fmcjax._montecarlo.passage.findings import Findings
@@ -24,6 +25,7 @@ _TAME = 4.5  # The most that a route's momentum may turn in all.
 _ALIKE, _CLOSE = 0.75, 0.03
 _LEFT_OUT, _LEFT_OUT_OF_SCOUTS = 0.3, 0.02  # Of the momenta: a share times the depth, and a share.
 _LEFT_OUT_WHEN_SCATTERED = 0.25
+_STANDING_OUT = 3.0  # A second discriminant is kept if it is within this factor of the first.
 _STIFF = 50.0
 _NEGLIGIBLE = 12.0  # A route that costs this many D more than the cheapest.
 
@@ -82,14 +84,17 @@ class Guides:
             yield Guidance("whole state", Projection(self._origin, self._whitening), whole=True)
             yield from self._towards_the_sets()
             return
-        # Where the ways out lead in many directions, no few momenta follow them all.
-        is_scattered = self._principal_axes(self._scouted, _LEFT_OUT_WHEN_SCATTERED)[1] > _MOST_AXES
-        if is_scattered:
+        course = self.findings.scouts.course
+        # Chaos swamps the momenta. And where the ways out lead in many directions, no few follow them all.
+        is_chaotic = course.steady and course.well.attractor.kind == "irregular"
+        if is_chaotic or self._principal_axes(self._scouted, _LEFT_OUT_WHEN_SCATTERED)[1] > _MOST_AXES:
             yield from self._towards_the_sets()
-        yield from self._along_the_momenta()
-        if not is_scattered:
+            yield from [self._discriminant()] if is_chaotic else []
+            yield from self._along_the_momenta()
+        else:
+            yield from self._along_the_momenta()
             yield from self._towards_the_sets()
-        if self.findings.scouts.course.home is not None:
+        if course.home is not None:
             yield self._away_from_home()
 
     @property
@@ -120,6 +125,16 @@ class Guides:
         sought = [course.seeks(Destination("set", number)) for number in range(course.sets.count)]
         if any(sought) and np.all((gaps > 0) & np.isfinite(gaps)):
             yield Guidance("to", TowardsSets(course.sets, sought / gaps), rising=True)
+
+    def _discriminant(self) -> Guidance:
+        """The directions in which the states that were committed to leaving stand out most from the usual ones."""
+        attractor, (cold, trips) = self.findings.scouts.well.attractor, self.findings.cold
+        usual = (attractor.across(cold.sample(trips, 4096)[0]) - self._origin) @ self._whitening.T
+        committed = (attractor.across(self.committed.x) - self._origin) @ self._whitening.T - usual.mean(axis=0)
+        covariance = np.atleast_2d(np.cov(usual.T)) + 1e-4 * np.eye(len(self._whitening))
+        excess, axes = eigh(committed.T @ committed / len(committed), covariance)
+        count = np.clip(np.sum(excess > excess[-1] / _STANDING_OUT), 1, min(self._most_axes, 2))
+        return Guidance("discriminant", Projection(self._origin, axes[:, ::-1][:, :count].T @ self._whitening))
 
     def _away_from_home(self) -> Guidance:
         """Each component counts by its own width, so collective modes count the most."""

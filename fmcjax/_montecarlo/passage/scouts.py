@@ -17,7 +17,7 @@ from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage.arrival import Arrival
 from fmcjax._montecarlo.stage.scheme import Scheme
-from fmcjax._noiseless.settling import are_at, at_phase_zero
+from fmcjax._noiseless.settling import are_at, at_phase_zero, returning
 from fmcjax._problem.evaluation import may_be_singular
 
 LASTING = 20.0  # A trip, in relaxation times.
@@ -127,7 +127,8 @@ class Scouts:
         lost = self.ended_at(trips, [INFINITY])
         undecided = np.flatnonzero((last == FRAMES) | lost)
         rows = undecided[np.argsort(-np.where(lost, np.inf, self._distance(x, tick))[undecided])[:WALKERS]]
-        x, tick, growing = x[rows], tick[rows], np.zeros(0, bool)
+        first_x, first_tick = x, tick
+        x, tick, growing = x[rows], tick[rows], np.ones(len(rows), bool)
         for leg in range(5):
             if len(rows) == 0:
                 break
@@ -135,10 +136,13 @@ class Scouts:
             runaway[rows], left[rows] = self.ended_at(later, [INFINITY]), self.arrived(later)
             away = ~self.are_home(later) & (later.ended[:, -1] == 0)
             before, after = self._distance(x, tick), self._distance(later.x[:, -1], later.tick[:, -1])
-            growing = (after > np.maximum(1.5 * before, _GONE))[away]
+            growing = (growing & (after > np.maximum(1.5 * before, _GONE)) | (leg == 0))[away]
             rows, x, tick = rows[away], later.x[away, -1], later.tick[away, -1]
             if leg >= 2 and away.all():
                 break
+        if runaway.any():  # Steps that are fit for each state tell a true runaway from a step that was too long.
+            x_then = self._at_phase_zero(first_x[runaway], first_tick[runaway])
+            runaway[runaway] = ~returning(self.well.system, None, self.well.attractor, self.well.D / 16, x_then, 0.0)
         runaway[rows[growing]] = left[rows] = True
         left = left & ~runaway | runaway & self.course.seeks(INFINITY)
         return Fates(left, runaway, self._at_phase_zero(x[~growing], tick[~growing]) if len(rows) else x[:0])

@@ -4,7 +4,7 @@ import abc
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import jax
@@ -153,13 +153,9 @@ class GuidedSolver(ScoredSolver[Result]):
         self, request: Request, model: System, intensities: list[float], varied: Varied
     ) -> tuple[list[Course], Gauge | None]:
         """One for each D. Where the attractor can turn freely, they have the gauge that holds it still."""
-        landmarks, sets, gauge = Landmarks(model), self._sets, None
-        if request.get("until") is None and not reads_time(model) and not (sets and sets.moving):
-            with contextlib.suppress(ValueError):  # The course says what is wrong, if it needs an attractor.
-                gauge = find_gauge(model, landmarks.home(), sets, list(places_of(request, varied)))
-        if gauge is None or not len(gauge.generators):  # Translations are simply left out of every distance.
-            gauge = None
-        else:
+        landmarks, sets = Landmarks(model), self._sets
+        gauge = None if request.get("until") is not None else _useful_gauge(landmarks, sets, places_of(request, varied))
+        if gauge is not None:
             landmarks = Landmarks(gauge.fixed(model))
         return [self._course(request, landmarks, sets, D) for D in intensities], gauge
 
@@ -240,6 +236,17 @@ def _leaving(so_far: list[Result], headline: Callable[[Result], str]) -> Iterato
             vars(interrupt)["result"] = result
             interrupt.add_note(f"So far, {headline(result)}. The exception's attribute `result` has all of it.")
         raise
+
+
+def _useful_gauge(landmarks: Landmarks, sets: Sets | None, varied: Iterable[int]) -> Gauge | None:
+    model, home = landmarks.system, None
+    if model.period is None and (reads_time(model) or (sets and sets.moving)):
+        return None
+    with contextlib.suppress(ValueError):  # The course says what is wrong, if it needs an attractor.
+        home = landmarks.home()
+    gauge = find_gauge(model, home, sets, list(varied))
+    # The translations of a fixed point are simply left out of every distance.
+    return None if gauge is None or (home and home.kind == "point" and not len(gauge.generators)) else gauge
 
 
 def _steps(outcomes: list[Outcome]) -> int:

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from fmcjax._montecarlo.driver.differentiable import Request
+from fmcjax._montecarlo.passage.cloud import from_cloud
 from fmcjax._montecarlo.passage.course import Course, Destination, Landmarks
-from fmcjax._montecarlo.passage.courses import first_duration, from_attractor, from_start, start_of
+from fmcjax._montecarlo.passage.courses import check_isolated, first_duration, from_attractor, from_start, start_of
 from fmcjax._montecarlo.passage.deadline import Deadline
 from fmcjax._montecarlo.passage.escape import Escape
 from fmcjax._montecarlo.passage.expedition import Expedition
@@ -43,9 +44,15 @@ class RateSolver(GuidedSolver[EscapeRate]):
         return intensities
 
     def _course(self, request: Request, landmarks: Landmarks, sets: Sets | None, D: float) -> Course:
-        if not landmarks.attractors:
-            landmarks.number(landmarks.home())
-        course = from_attractor(landmarks, 0, D, sets)
+        try:
+            if not landmarks.attractors:
+                landmarks.number(landmarks.home())
+            course = from_attractor(landmarks, 0, D, sets)
+            check_isolated(course.well)
+        except ValueError:
+            if sets is None or np.any(sets.values(start_of(landmarks.system)[None], 0.0) >= 0):
+                raise
+            return from_start(Landmarks(landmarks.system), D, sets, first_duration(landmarks.system, sets, D), False)
         if sets is not None and np.any(sets.values(course.x, course.t) >= 0):
             raise ValueError(
                 f"to is already zero or more on {course.well.attractor}. Give a set away from it, or use first_passage "
@@ -58,7 +65,17 @@ class RateSolver(GuidedSolver[EscapeRate]):
         return course
 
     def _quest(self, expedition: Expedition, course: Course, advice: Advice) -> Quest:
-        return (from_basin if course.sets else Escape)(expedition, course, advice)
+        if course.sets is None:
+            return Escape(expedition, course, advice)
+        if course.home is not None:
+            return from_basin(expedition, course, advice)
+        expedition.announce("settling")
+        if (cloud := from_cloud(expedition, course.landmarks, course.sets)) is None:
+            raise ValueError(
+                "There is no rate: start is in no basin, and walkers under this noise do not settle before they reach "
+                "to. Use first_passage for the time from start."
+            )
+        return from_basin(expedition, cloud, advice._replace(routes=tuple))
 
     def _fields(self, request: Request, quests: list[Quest], of: Callable[[Quest], Estimates]) -> Estimates:
         keys, totals, parts = list(_destinations(quests)), [], []
