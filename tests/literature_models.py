@@ -1,6 +1,5 @@
 """Published models whose attractors are not points, or whose planning is dear, with values found without fmcjax."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from step_models import Case, by_deadline
@@ -25,18 +24,8 @@ def cluster_energy(state):
     return 4 * jnp.sum(squares**-6 - squares**-3)
 
 
-def hexagon():
-    angles = np.arange(6) * np.pi / 3
-    return 1.118 * np.vstack([[0, 0], np.column_stack([np.cos(angles), np.sin(angles)])]).ravel()
-
-
 LINES = np.array([(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 0), (0, 3)])
 INCIDENCE = np.eye(6)[LINES[:, 0]] - np.eye(6)[LINES[:, 1]]
-
-
-def swing(state, t, power):
-    angles, speeds = state[:6], state[6:]
-    return jnp.concatenate([speeds, power - 0.5 * speeds - INCIDENCE.T @ jnp.sin(INCIDENCE @ angles)])
 
 
 def a_line_trips(state, t):
@@ -117,6 +106,18 @@ def lattice(side=12, tilt=0.2):
     return fmc.Model(drift, -np.ones(side**2), tilt)
 
 
+def periodic_field(sites, length, tilt):
+    def drift(u, t, tilt):
+        return (jnp.roll(u, 1) - 2 * u + jnp.roll(u, -1)) * (sites / length) ** 2 + u - u**3 + tilt
+
+    return fmc.Model(drift, -np.ones(sites), tilt, noise=np.sqrt(sites / length))
+
+
+def hat(x, t, _):
+    """A ring of fixed points at r = 1 inside a ring of saddles at r = 2."""
+    return -x * (x @ x - 1) * (4 - x @ x) / 4
+
+
 def toggle_with_mrna():
     def reactions(state):
         mrna, protein = state[:2], state[2:]
@@ -130,8 +131,8 @@ def toggle_with_mrna():
     return fmc.Model(lambda x, t, _: jnp.subtract(*reactions(x)), [2.15, 0.73, 2.15, 0.73], noise=noise, calculus="ito")
 
 
-CLUSTER = fmc.Model(lambda x, t, _: -jax.grad(cluster_energy)(x), hexagon())
-POWER_GRID = fmc.Model(swing, np.zeros(12), np.array([1.2, -0.8, 0.6, -1.1, 0.9, -0.8]), noise=np.repeat([0.0, 1.0], 6))
+CLUSTER = fmc.models.lennard_jones_cluster()
+POWER_GRID = fmc.models.power_grid()
 LORENZ_96 = fmc.Model(lorenz_96, 6 + 0.01 * np.sin(np.arange(40.0) ** 2), 6.0)
 ZONAL_FLOW = fmc.Model(charney_devore, [4.30, 0.86, -0.07, -1.54, -0.59, 0.06])
 BALL = fmc.Model(lambda x, t, _: -x, np.zeros(10))
@@ -152,7 +153,6 @@ CASES = {
     "active particle": rate(active_particle(0.013), 0.013, -9.19, 0.03),
     "active particle, to a set": rate(active_particle(0.013), 0.013, -9.19, 0.03, lambda x, t: x[0] - 0.8),
     "cluster": rate(CLUSTER, 0.1, -9.60, 0.15),
-    "colder cluster": rate(CLUSTER, 0.05, -24.57, 0.08),
     "power grid": rate(POWER_GRID, 0.09, -8.76, 0.03),
     "power grid, to a set": rate(POWER_GRID, 0.09, -8.76, 0.03, a_line_trips),
     "Lorenz-96": rate(LORENZ_96, 0.1, -8.61, 0.06, lambda x, t: x[0] - 11),

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import known
 import numpy as np
 import pytest
+from literature_models import cluster_energy
 from scipy.special import ndtr
 
 import fmcjax as fmc
@@ -191,3 +192,9 @@ def test_coloured_noise_compiles_once_and_has_a_gradient():
 def test_coloured_noise_refuses_what_it_cannot_colour(model, tau, error, message):
     with pytest.raises(error, match=message):
         models.with_coloured_noise(model, tau)
+
+
+def test_the_cluster_moves_down_its_energy():
+    model = models.lennard_jones_cluster()
+    x = jnp.asarray(model.start + 0.05 * np.random.default_rng(0).standard_normal(14))
+    np.testing.assert_allclose(equation.drift(model, x, 0.0), -jax.grad(cluster_energy)(x), rtol=1e-4, atol=1e-3)

@@ -33,9 +33,9 @@ def escape_rate(
 ) -> EscapeRate:
     """The rate of escape from an attractor, by Monte Carlo in stages, in any dimension and with no grid.
 
-    A walker has escaped when it reaches another attractor, or runs off to infinity. The levels follow the routes of
-    `escape_routes`, and any others that unguided walkers take in stronger noise. They affect only the error, so
-    agreement with the theory is evidence for both.
+    A walker has escaped when it does not come home: it reaches another attractor, or runs on or off to infinity. Home
+    may be a family of states, such as a molecule in any orientation, or be chaotic. The reaction coordinate is chosen
+    by trial, and affects only the error, so agreement with `escape_routes` is evidence for both.
 
     Outside `jit`, `jax.grad` and `jax.jvp` go through `log_rate` and `log_rates`, with respect to `params`.
 
@@ -46,7 +46,7 @@ def escape_rate(
         to: A JAX function `(x, t)` that is zero or more inside a set, or a vector for several sets. The rate is then
             one over the mean time from the attractor to any of them, through other basins too.
         guide: The result of `escape_routes`, which saves finding them again, or a JAX function `(x, t)` that grows
-            along the way out. One that misses a way out is completed, or set aside.
+            along the way out. One that misses a way out is completed, or set aside, as is one that proves slow.
         tolerance: The standard error of each `log_rate` to reach; 0.05 by default.
         dt: The time step. The default keeps its bias in `log_rate` near 0.02, or below half the `tolerance`,
             and walkers divide it beside a pole, a spike or a small set. A given step is never divided or replaced.
@@ -58,7 +58,8 @@ def escape_rate(
         progress: Show a progress bar.
 
     Returns:
-        An `EscapeRate`. If it cannot be trusted, `converged` is false and a `TrustWarning` says why.
+        An `EscapeRate`. If it cannot be trusted, `converged` is false and a `TrustWarning` says why. Ctrl-C raises
+        `KeyboardInterrupt` as usual, with the value so far in its attribute `result`.
 
     >>> import jax, fmcjax as fmc
     >>> rate = fmc.escape_rate(fmc.models.double_well(), D=0.02, key=jax.random.key(0), progress=False)

@@ -45,7 +45,7 @@ def first_passage(
         D: The noise intensity.
         key: A JAX random key. One key gives one result, whatever the cores or devices.
         until: The deadline. With it, the result is the curve of `log_probability` against `t`, down to 20 below its
-            last value. Without it, the result is `log_mean_time`.
+            last value, or as far as the same work again reaches. Without it, the result is `log_mean_time`.
         guide: A least-action path, the result of `escape_routes`, or a JAX function `(x, t)` that grows on the way to
             the set. It affects only the error.
         tolerance: The standard error to reach in the last `log_probability`, or in `log_mean_time`; 0.05 by default.
@@ -59,7 +59,8 @@ def first_passage(
         progress: Show a progress bar.
 
     Returns:
-        A `FirstPassage`. If it cannot be trusted, `converged` is false and a `TrustWarning` says why.
+        A `FirstPassage`. If it cannot be trusted, `converged` is false and a `TrustWarning` says why. Ctrl-C raises
+        `KeyboardInterrupt` as usual, with the value so far in its attribute `result`.
 
     >>> import jax, fmcjax as fmc
     >>> model = fmc.Model(lambda x, t, _: 0 * x + 2, start=[0.0])

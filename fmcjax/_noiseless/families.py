@@ -13,7 +13,7 @@ from fmcjax._problem.model import System
 
 _STRIDE = 0.15  # Of a walk along the family, in its radius of curvature.
 _STRIDES, _RANDOM_STRIDES = 96, 200  # Of a walk that keeps its direction, and of one that follows the noise.
-_CORRECTIONS = 3
+_CORRECTIONS = 4
 _WALKERS_IN_MANY_DIMENSIONS = 16
 
 
@@ -85,7 +85,7 @@ def _curved_family(
             ahead = ahead - correction
         # A long or unfinished correction may lead to a saddle, or to another family.
         whole, last = (np.linalg.norm(each, axis=1, keepdims=True) for each in (ahead - predicted, correction))
-        taken = (whole <= _STRIDE * stride) & (last <= 0.1 * whole + 1e-9 * stride)
+        taken = (whole <= _STRIDE * stride) & (last <= 0.01 * whole + 1e-9 * stride)
         visited.append(x := np.where(taken, ahead, x))
         lengths.append(stride * taken)
         stride = np.where(taken, np.minimum(1.25 * stride, longest), stride / 2)

@@ -184,3 +184,23 @@ def test_a_driven_set_is_reached_at_the_best_phase_with_the_gradient_of_a_point(
 
     to_set, to_point = (jax.value_and_grad(action)((0.1, 1.0), **k) for k in ({"to": above(-0.6)}, {"end": [-0.6]}))
     np.testing.assert_allclose(jax.tree.leaves(to_set), jax.tree.leaves(to_point), rtol=1e-3)
+
+
+def test_a_set_that_closes_is_reached_as_it_does():
+    stock = fmc.Model(lambda x, t, _: 0.02 * x, [100.0], noise=lambda x, t, _: 0.2 * x, calculus="ito")
+
+    def path(closing):
+        return fmc.optimal_path(stock, to=lambda x, t: jnp.where(t <= closing, 60 - x[0], -1.0), until=1.0)
+
+    assert path(0.75).action == pytest.approx((np.log(0.6) - 0.015) ** 2 / (4 * 0.04 * 0.75), rel=1e-5)
+    with pytest.raises(TypeError, match="the set closes"):
+        jax.grad(lambda closing: path(closing).action)(0.75)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("height", "action"), [(0.6, 0.32), (-0.3, 0.5)])
+def test_a_set_on_a_sphere(height, action):
+    path = fmc.optimal_path(fmc.models.spin(), to=lambda m, t: height - m[2], progress=False)
+    assert path.converged
+    assert path.action == pytest.approx(action, rel=1e-5)
+    np.testing.assert_allclose(np.linalg.norm(path.x, axis=1), 1, atol=3e-3)

@@ -284,11 +284,12 @@ def test_gradients_agree_with_differences(make, values):
     [
         (fmc.models.inverted_van_der_pol(), 0.464248, "unstable cycle"),
         (hard_models.LORENZ, 2.97186, "unstable cycle"),
-        (fmc.Model(lambda x, t, _: x * (x @ x - 1), np.zeros(2)), 0.25, "continuous family"),
+        (fmc.Model(lambda x, t, _: jnp.array([jnp.sign(x[0]) - x[0], -x[1]]), [-1.0, 0.0]), 0.5, "cusp"),
+        (allen_cahn(64, 15.0), 0.94192, "too flat"),
         (fmc.Model(lambda x, t, _: jnp.abs(x - 0.5) - 0.5, [0.0]), 0.25, "kink"),
         (fmc.Model(lambda x, t, _: x**3 - x**5, [-1.0]), 1 / 12, "flat barrier"),
     ],
-    ids=["Van der Pol", "Lorenz", "crater", "kink", "flat"],
+    ids=["Van der Pol", "Lorenz", "cusp", "long field", "kink", "flat"],
 )
 def test_without_a_prefactor_there_is_the_exponent_and_a_reason(model, barrier, reason):
     routes = solved(model)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from literature_models import hat
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
@@ -46,11 +47,6 @@ def locking(coupling, difference=None):
     well = jnp.arcsin(0.3 / coupling)
     top = jnp.pi - well if difference is None else difference
     return (0.6 * (well - top) + 2 * coupling * (jnp.cos(well) - jnp.cos(top))) / 2
-
-
-def hat(x, t, _):
-    """A ring of fixed points at r = 1 inside a ring of saddles at r = 2."""
-    return -x * (x @ x - 1) * (4 - x @ x) / 4
 
 
 def solved(*arguments):

@@ -4,6 +4,7 @@ import dataclasses
 import io
 import pathlib
 import sys
+import time
 import types
 
 import jax
@@ -101,3 +102,24 @@ def test_a_log_gets_a_line_now_and_then(monkeypatch):
 @pytest.mark.parametrize("stream", [Terminal, Notebook])
 def test_terminals_and_notebooks_keep_their_bar(stream, monkeypatch):
     assert "\rround 49:   0%|" in shown_on(stream(), monkeypatch)
+
+
+@pytest.mark.parametrize("stream", [io.StringIO, Terminal])
+def test_progress_goes_on_while_the_work_is_silent(stream, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", shown := stream())
+    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0)
+    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_REFRESHES", 0.01)
+    with progress.progress_bar(True, "scouting"):
+        for _ in range(1000):
+            if shown.getvalue().count("scouting") < 4:
+                time.sleep(0.01)
+    assert shown.getvalue().count("scouting") >= 4
+
+
+def test_a_count_never_passes_its_total(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    with progress.progress_bar(True, "round 1") as bar:
+        bar.reset(total=2)
+        for _ in range(5):
+            bar.update()
+        assert bar.n == bar.total == 5

@@ -10,7 +10,7 @@ import numpy as np
 from fmcjax._least_action import bridge, sensitivity
 from fmcjax._least_action.arrival.departure import Departure
 from fmcjax._least_action.arrival.search import Arrival, least_arrival
-from fmcjax._least_action.arrival.target import Point, Region, Target
+from fmcjax._least_action.arrival.target import Aim, Point, Region, Target
 from fmcjax._least_action.collocation import lagrangian
 from fmcjax._least_action.origin import Origin
 from fmcjax._least_action.request import Request, check_values, numbers, path_of
@@ -18,11 +18,12 @@ from fmcjax._least_action.smoothness import check_along
 from fmcjax._problem.closures import without_closures
 from fmcjax._problem.consistency import check_problem
 from fmcjax._problem.model import Map, System
+from fmcjax._problem.params import perturbed
 from fmcjax._problem.sets import Sets
 from fmcjax._results.optimal_path import OptimalPath
 from fmcjax._support.checks import positive_number, warn
 from fmcjax._support.host import transforms
-from fmcjax._support.host.linearisation import Jacobian, Varied
+from fmcjax._support.host.linearisation import Jacobian, NoDerivative, Varied
 from fmcjax._support.precision import cast, float64_on_host
 from fmcjax._support.snapshot import Snapshot
 from fmcjax._support.types import AnyArray, Scalar, UserFunction
@@ -76,6 +77,8 @@ class _Search(bridge.PathSolver[Appointment]):
                 warn(message)
             if varied and np.isfinite(path.action):
                 check_along(self.name, system, varied, [path], repeats=origin is not None)
+            if varied and found.trial is not None and request.until is not None:
+                self._check_closing(request, found.trial.aim)
             slopes = self._gradient(request, origin, departure, found) if varied else None
         return bridge.on_device(path), None if slopes is None else Jacobian(varied, {"action": slopes})
 
@@ -83,6 +86,16 @@ class _Search(bridge.PathSolver[Appointment]):
         if self.to is None:
             return Point(np.asarray(request.end))
         return Region(Sets(Snapshot(functools.partial(self.to, request.to), np.zeros(request.system.dim), 0.0)))
+
+    def _check_closing(self, request: Appointment, aim: Aim) -> None:
+        """A path that arrives as its set closes depends on the time of that, which has no derivative."""
+        if not request.to:
+            return
+        changed = request._replace(to=perturbed(request.to, range(len(request.to))))
+        earlier, until = aim._replace(t=0.9 * aim.t), float(request.until)  # type: ignore[arg-type]
+        now, then = (self._target(each).closing(earlier, until) for each in (request, changed))
+        if abs(now - aim.t) < 1e-6 * aim.t and abs(then - now) > 1e-6 * aim.t:
+            raise NoDerivative(self.name, "to", "it moves the time at which the set closes; give that time as until")
 
     def _gradient(
         self, request: Appointment, origin: Origin | None, departure: Departure, found: Arrival

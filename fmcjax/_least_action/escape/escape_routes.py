@@ -27,8 +27,8 @@ def escape_routes(model: System, *, guesses: Sequence[ArrayLike] = (), progress:
     """The locally least-action ways out of the attractor's basin, and their rate with its prefactor.
 
     It needs no grid and no coordinate, and takes any dimension, any noise, a periodic drive, and maps. Routes of up to
-    twice the least action are kept. Where there is no prefactor, as on an unstable cycle, a continuous family of
-    saddles or a caustic, `log_rate` is the exponent alone, and `messages` says why.
+    twice the least action are kept. Where there is no prefactor, as on an unstable cycle or at a caustic,
+    `log_rate` is the exponent alone, and `messages` says why. It also says where a soft mode makes the prefactor poor.
 
     `jax.grad`, `jvp`, `jit` and `vmap` go through `barrier`, `log_rate(D)` and the paths' `action`.
 

@@ -16,6 +16,7 @@ from fmcjax._montecarlo.passage.ascent import Ascent, Round
 from fmcjax._montecarlo.passage.climber import Climber
 from fmcjax._montecarlo.passage.course import INFINITY, Course
 from fmcjax._montecarlo.passage.findings import Findings, NoEscapeError, scout, scouts_keys
+from fmcjax._montecarlo.passage.guards import SHALLOW, share_coming_home, share_eluding
 from fmcjax._montecarlo.passage.guidance import Advice, Guidance, Guides
 from fmcjax._montecarlo.passage.halfway import with_scouts_halfway
 from fmcjax._montecarlo.passage.ledger import Ledger
@@ -26,8 +27,6 @@ from fmcjax._montecarlo.passage.survey import OUT_OF_STEPS, Surveyed, stage_effo
 from fmcjax._montecarlo.passage.trial import COMPILING, ELUDING, Trial, best_of, try_coordinates
 from fmcjax._montecarlo.planning.devices import Hardware
 from fmcjax._montecarlo.planning.settings import Settings
-from fmcjax._montecarlo.stage import bins as binning
-from fmcjax._noiseless.settling import at_phase_zero, returning
 from fmcjax._support.progress import Bar
 
 TOLERANCE = 0.05
@@ -35,7 +34,6 @@ _BUDGET, _BUDGET_FOR_A_TOLERANCE = 4e9, 4e10
 _SCOUTS, _SCOUTS_TO_CHECK = 32, 96  # Escapes: to find the cells, and to hold a guide to.
 _PILOT_ESCAPES = 24  # Of plain walkers.
 _RETURNING = 0.1  # The share of the arrivals that may turn out not to have left.
-_SHALLOW = 8.0  # Below this depth, even a way that the guide misses is sampled.
 _BRIEF = 0.4  # Where this share gets out in a trip, each walker is simply followed until it does.
 # Where no level is needed, errors are small. So is the step's bias, if one walker's way then takes little work.
 _PLAIN_LEEWAY, _CHEAP_WALK = 0.15, 2.0**14
@@ -92,7 +90,7 @@ class Expedition:
         if findings.common and findings.share > _BRIEF and course.until is None and course.scouts_origin is None:
             x, t = findings.scouts.sample(findings.cold[1], 128)
             return self.plain(dataclasses.replace(course, steady=False), name, x, t, findings)
-        if findings.common or findings.depth < _SHALLOW:  # The scouts have seen every way that matters.
+        if findings.common or findings.depth < SHALLOW:  # The scouts have seen every way that matters.
             advice = advice._replace(routes=tuple)
         ascent = self._by_trial(name, Guides(findings, advice), further)
         self.ascents.append(ascent)
@@ -139,7 +137,7 @@ class Expedition:
         mesh = Mesh.of(guidance, findings, course.timing, depth)
         build = functools.partial(self._outfitter.climber, self.stepper(course), stream, findings)
         surveyed = survey(build, mesh, first_terrain(mesh, findings, depth), further, budget, self.bar.update)
-        eluding = 0.0 if guidance.whole or surveyed.trouble else _eluding(surveyed, guides)
+        eluding = 0.0 if guidance.whole or surveyed.trouble else share_eluding(surveyed, guides)
         return Trial(guidance, self._ascent(name, surveyed, findings, budget), eluding)
 
     def _plain_flux(self, name: str, findings: Findings, trials: list[Trial]) -> Ascent:
@@ -223,7 +221,7 @@ class Expedition:
         if INFINITY in ascent.entries and findings is not None and not findings.runaway:
             ascent.doubts = (f"Some walkers blew up, which none did in stronger noise. Lower dt={rough.plan.dt:.3g}.",)
             ascent.blew_up = True
-        if (share := _coming_home(ascent)) > _RETURNING:
+        if (share := share_coming_home(ascent)) > _RETURNING:
             ascent.doubts += (
                 f"Without noise, {share:.0%} of the walkers that were counted as having left come home again, so the "
                 "rate is too high. Say with to where they have escaped.",
@@ -246,28 +244,3 @@ def _steps_for_an_escape(findings: Findings, trials: list[Trial], dt: float) -> 
 def _is_stuck(trial: Trial) -> bool:
     """Whether it failed for some other reason than its budget."""
     return not str(trial.ascent.trouble).endswith(OUT_OF_STEPS)
-
-
-def _coming_home(ascent: Ascent) -> float:
-    """The share of the pilot run's arrivals at roughly known destinations whose noiseless motion returns."""
-    course, home = ascent.climber.course, ascent.climber.well.attractor
-    rough = [
-        entries
-        for key, entries in ascent.entries.items()
-        if key == INFINITY
-        or (key.kind == "attractor" and course.landmarks.at(key.number, course.well.D).kind == "irregular")
-    ]
-    if not rough or course.home is None:
-        return 0.0
-    x, t = (np.concatenate(part)[:64] for part in zip(*rough, strict=True))
-    x = at_phase_zero(course.well.system, x, t, home.fastest_rate)
-    return float(np.mean(returning(course.well.system, None, home, course.well.D / 16, x, 0.0)))
-
-
-def _eluding(surveyed: Surveyed, guides: Guides) -> float:
-    """The share of the scouts that were committed to leaving while still inside the lower half of the levels."""
-    climber, top = surveyed.climber, max([0.0, *surveyed.levels[:-1]])
-    if top < _SHALLOW:
-        return 0.0
-    cells = climber.mesh.cells_of(guides.committed.x, guides.findings.scouts.steps.time(guides.committed.tick))
-    return float(np.mean(binning.field(climber.plan.fine, surveyed.entered)[cells] <= top / 2))
