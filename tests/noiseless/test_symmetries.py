@@ -74,7 +74,7 @@ def test_the_samples_of_a_family_keep_to_their_own_well():
     system = models.active_particle(0.013)._now()
     family = at_noise(system, find_attractor(system, np.array([1.0, 0, 0.3])), 0.013, phases_count=False)
     np.testing.assert_allclose(family.turns, [0, 0, 2 * np.pi], rtol=1e-8)
-    np.testing.assert_allclose(linearise(system, family.x).drift, 0, atol=1e-3)
+    np.testing.assert_allclose(linearise(system, family.x).drift, 0, atol=3e-3)
     np.testing.assert_allclose([family.x[:, 0].min(), family.x[:, 0].max()], [0.8376, 1.1072], atol=2e-3)
 
 

@@ -204,7 +204,7 @@ def descended(scales: Scales, curve: Curve, saving: float, slides: bool) -> Mini
         elif fraction < 0.3 or (not exact and (stationary or damping < _MILD_DAMPING)):
             damping *= 10
         # After a step that failed, the multipliers would only chase its error.
-        if (saved <= 0.1 * given and (fraction > 0.3 or damping > 1)) or stationary:
+        if (saved <= 0.1 * given and (fraction > 0 or damping > 1)) or stationary:
             if given > max(lent / 10, _MOST_LENT * scale) or give[0] > 2 * first_give(scales)[0]:
                 give = give / 10
             curve, lent = _with_multipliers(curve, now), given

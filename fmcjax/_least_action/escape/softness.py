@@ -15,14 +15,14 @@ from fmcjax._least_action.origin import Origin
 from fmcjax._problem.evaluation import linearise
 
 USUAL_DEPTH = 10.0
-_POOR = 0.3  # The first correction to the log of the rate.
+_POOR = 0.75  # An error in the log of the rate. Any prefactor may be off by 5 D / barrier, which here is 0.5.
 _MODES = 2  # Of each fixed point, beside any unstable one.
 _SOFT = 4.0  # The variance across a route, over the greatest at the attractor.
 _ITERATIONS = 8
 
 
 def is_anharmonic(origin: Origin, x: np.ndarray, barrier: float, zero_modes: int = 0) -> bool:
-    """At a fixed point, by the first correction to Kramers' formula along each soft mode."""
+    """At a fixed point, by the corrections to Kramers' formula along each soft mode."""
     local = linearise(origin.smooth, x[None])
     rates, left, right = eig(local.jacobian[0], left=True)
     softest = np.argsort(np.abs(rates))[zero_modes:][:_MODES]
@@ -36,9 +36,17 @@ def is_anharmonic(origin: Origin, x: np.ndarray, barrier: float, zero_modes: int
             continue
         ahead, behind = (_force(origin, x + side * width * direction, direction, reader) for side in (1, -1))
         quadratic, cubic = (ahead + behind) / (2 * rate * width), (ahead - behind) / (2 * rate * width) - 1
-        if not 5 / 6 * quadratic**2 + 3 / 4 * abs(cubic) < _POOR:
+        if not 5 / 6 * quadratic**2 + _error_of_a_gaussian(cubic) < _POOR:
             return True
     return False
+
+
+def _error_of_a_gaussian(quartic: float) -> float:
+    """In the log of `∫ exp(−s²/2 − quartic s⁴/4) ds`. If that diverges, twice the first correction stands for it."""
+    if not quartic > 0:
+        return -1.5 * quartic
+    s = np.linspace(-6, 6, 2001)
+    return float(np.log(np.sum(np.exp(-(s**2) / 2)) / np.sum(np.exp(-(s**2) / 2 - quartic * s**4 / 4))))
 
 
 def _force(origin: Origin, x: np.ndarray, direction: np.ndarray, reader: np.ndarray) -> float:
@@ -80,7 +88,7 @@ def has_soft_bend(origin: Origin, window: Minimum) -> bool:
     D = window.action / USUAL_DEPTH
     bent = (dataclasses.replace(curve, x=curve.x + side * np.sqrt(D / variance) * move) for side in (1, -1))
     cost = np.mean([lagrangian.terms(origin.smooth, each, give).action.sum() for each in bent]) - window.action
-    return not 3 * abs(cost / D - 0.5) < _POOR
+    return not _error_of_a_gaussian(4 * (cost / D - 0.5)) < _POOR
 
 
 def _widest_variance(origin: Origin) -> float:
