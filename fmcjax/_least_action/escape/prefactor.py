@@ -106,6 +106,8 @@ class Prefactor:
         direct, by_nodes, by_momenta = riccati.pulled_back(origin, curve, self.passages, weights)
         give = descent.first_give(origin) / 50  # The multipliers stay put, which makes an error in proportion to this.
         by_nodes[-1, -1] += by_rate / window.terms.pull * window.terms.level.normal / (2 * give @ curve.surface.reach)
+        if self.family is not None:  # What counts is the volume of the family of last states.
+            by_nodes[-1, -1] += by_rate * self.family.volume_gradient(origin)
         by_action = np.full(len(curve.h), (by_rate + 2 * by_stiffness * self.stiffness) / window.action)
 
         def pulled_back(move: np.ndarray) -> tuple[list[System], np.ndarray]:
@@ -114,8 +116,6 @@ class Prefactor:
         respond, force = descent.responder(origin, window, give, self.is_flat), by_nodes + pulled_back(0 * by_nodes)[1]
         move = force * np.nan if respond is None else dataclasses.replace(curve, x=respond(force)).elements
         implied, more = pulled_back(move)
-        if self.family is not None:
-            direct.append(self.family.slope(origin, by_rate))
         return direct + implied, by_nodes[0, 0] + more[0, 0]
 
     @property

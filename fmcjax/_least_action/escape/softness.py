@@ -16,6 +16,7 @@ from fmcjax._problem.evaluation import linearise
 
 USUAL_DEPTH = 10.0
 _POOR = 0.75  # An error in the log of the rate. Any prefactor may be off by 5 D / barrier, which here is 0.5.
+_POOR_BEND = 0.2  # The same along a soft bend. Beyond it may lie a mirror route, which is then counted twice.
 _MODES = 2  # Of each fixed point, beside any unstable one.
 _SOFT = 4.0  # The variance across a route, over the greatest at the attractor.
 _ITERATIONS = 8
@@ -88,7 +89,7 @@ def has_soft_bend(origin: Origin, window: Minimum) -> bool:
     D = window.action / USUAL_DEPTH
     bent = (dataclasses.replace(curve, x=curve.x + side * np.sqrt(D / variance) * move) for side in (1, -1))
     cost = np.mean([lagrangian.terms(origin.smooth, each, give).action.sum() for each in bent]) - window.action
-    return not _error_of_a_gaussian(4 * (cost / D - 0.5)) < _POOR
+    return not _error_of_a_gaussian(4 * (cost / D - 0.5)) < _POOR_BEND
 
 
 def _widest_variance(origin: Origin) -> float:

@@ -7,18 +7,13 @@ closed loop or a sphere, and all its members alike. Lengths are in the component
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy.linalg import lu_factor, lu_solve
 
 from fmcjax._least_action.collocation.saddles import Saddle, linearised
 from fmcjax._least_action.escape.exits import neutral_modes
 from fmcjax._least_action.origin import Origin
-from fmcjax._problem import equation
-from fmcjax._problem.evaluation import linearise, quick_jit
-from fmcjax._problem.model import System
+from fmcjax._problem.evaluation import linearise
 
 _TURN = 0.15  # Of the tangent in one step along the family, in radians.
 _MOST_STEPS = 4096
@@ -29,7 +24,6 @@ _LOOKS = 5  # Members whose rates are compared.
 class _Member(NamedTuple):
     x: np.ndarray
     tangent: np.ndarray  # A unit vector along the loop.
-    factors: tuple[np.ndarray, np.ndarray]  # Of the Jacobian, bordered by the zero modes.
 
 
 class SaddleFamily(NamedTuple):
@@ -74,15 +68,16 @@ class SaddleFamily(NamedTuple):
         offset = (x - self.centre) / origin.unit
         return bool(np.linalg.norm(offset - offset @ span.T @ span) < _ALIKE * self.length)
 
-    def slope(self, origin: Origin, weight: float) -> System:
-        """The gradient of `weight × log_volume` in the system, from how far each member moves."""
-        x = np.array([member.x for member in self.loop])
-        chords = (np.roll(x, -1, axis=0) - x) / origin.unit
-        lengths = np.linalg.norm(chords, axis=1, keepdims=True)
-        pulls = (np.roll(chords / lengths, 1, axis=0) - chords / lengths) * len(self.tangents) / lengths.sum()
-        pulls = np.pad(pulls, ((0, 0), (0, len(self.tangents))))
-        adjoints = [lu_solve(member.factors, pull, trans=1) for member, pull in zip(self.loop, pulls, strict=True)]
-        return _by_system(origin.smooth, x, -weight * np.array(adjoints)[:, : x.shape[1]] / origin.unit)
+    def volume_gradient(self, origin: Origin) -> np.ndarray:
+        """Of `log_volume` in the saddle, as all members move alike: minus the curvature, for each zero mode."""
+        x, heading = self.loop[0]
+        step = 1e-3 * self.length / len(self.loop)
+        ahead, behind = (
+            _member(origin, x + side * step * heading * origin.unit, self.tangents, heading) for side in (1, -1)
+        )
+        if ahead is None or behind is None:
+            return x * np.nan
+        return -len(self.tangents) * (ahead[0].tangent - behind[0].tangent) / (2 * step) / origin.unit
 
 
 def _geodesic(origin: Origin, start: np.ndarray, tangents: np.ndarray, heading: np.ndarray) -> list[_Member] | None:
@@ -130,7 +125,7 @@ def _member(
         return None
     tangents = np.linalg.qr(lu_solve(factors, np.eye(dim + count)[:, dim:])[:dim])[0].T
     tangent = heading @ tangents.T @ tangents
-    return _Member(x, tangent / np.linalg.norm(tangent), factors), tangents
+    return _Member(x, tangent / np.linalg.norm(tangent)), tangents
 
 
 def _arcs(origin: Origin, loop: list[_Member]) -> np.ndarray:
@@ -141,7 +136,7 @@ def _arcs(origin: Origin, loop: list[_Member]) -> np.ndarray:
 
 
 def _are_alike(origin: Origin, loop: list[_Member]) -> bool:
-    """Whether they have the same rates, and the same noise along the unstable mode."""
+    """Whether they have the same rates, noise along the unstable mode, and distance from the attractor."""
     local = linearise(origin.smooth, np.array([member.x for member in loop[:: max(len(loop) // _LOOKS, 1)]]))
     marks = []
     for jacobian, diffusion, member in zip(
@@ -150,13 +145,12 @@ def _are_alike(origin: Origin, loop: list[_Member]) -> bool:
         rates, left = np.linalg.eig(jacobian.T)
         unstable = left[:, np.argmax(rates.real)].real
         reach = unstable @ (member.x - origin.at(0.0))
-        marks.append([rates.real.max(), rates.real.sum(), unstable @ diffusion @ unstable / reach**2])
+        marks.append(
+            [
+                rates.real.max(),
+                rates.real.sum(),
+                unstable @ diffusion @ unstable / reach**2,
+                origin.norm(member.x - origin.at(0.0)),
+            ]
+        )
     return bool(np.all(np.ptp(marks, axis=0) <= _ALIKE * np.abs(marks).max(axis=0) + 1e-9 * marks[0][0]))
-
-
-@quick_jit
-def _by_system(system: System, x: Array, weights: Array) -> System:
-    def total(varied: System) -> Array:
-        return jnp.vdot(weights, jax.vmap(lambda y: equation.drift(varied, y, 0.0))(x))
-
-    return jax.grad(total, allow_int=True)(system)
