@@ -118,6 +118,26 @@ def hat(x, t, _):
     return -x * (x @ x - 1) * (4 - x @ x) / 4
 
 
+def ring_laser(x, t, _):
+    """Two counter-propagating fields and their carriers. Each direction of lasing is a cycle, of the optical phase."""
+    fields, carriers = x[:4:2] + 1j * x[1:4:2], x[4]
+    powers = x[:4:2] ** 2 + x[1:4:2] ** 2
+    gains = carriers * (1 - 0.005 * powers - 0.01 * powers[::-1])
+    change = 100 * (1 + 3.5j) * (gains - 1) * fields - 0.44 * np.exp(1.5j) * fields[::-1]
+    return jnp.append(jnp.column_stack([change.real, change.imag]), 0.2 * (1.8 - carriers - gains @ powers))
+
+
+def has_reversed(x, t):
+    return (x[2:4] @ x[2:4] - x[:2] @ x[:2]) / (x[:4] @ x[:4]) - 0.8
+
+
+def food_chain(logs, t, _):
+    """Hastings and Powell's, which is chaotic."""
+    x, y, z = jnp.exp(logs)
+    grazing, hunting = 5 / (1 + 3 * x), 0.1 / (1 + 2 * y)
+    return jnp.array([1 - x - grazing * y, grazing * x - hunting * z - 0.4, hunting * y - 0.01])
+
+
 def toggle_with_mrna():
     def reactions(state):
         mrna, protein = state[:2], state[2:]
@@ -135,6 +155,8 @@ CLUSTER = fmc.models.lennard_jones_cluster()
 POWER_GRID = fmc.models.power_grid()
 LORENZ_96 = fmc.Model(lorenz_96, 6 + 0.01 * np.sin(np.arange(40.0) ** 2), 6.0)
 ZONAL_FLOW = fmc.Model(charney_devore, [4.30, 0.86, -0.07, -1.54, -0.59, 0.06])
+LASER = fmc.Model(ring_laser, [0.85, 0.0, -0.27, 0.0, 1.0044], noise=[1, 1, 1, 1, 0])
+FOOD_CHAIN = fmc.Model(food_chain, np.log([0.8, 0.2, 9.0]), noise=[1, 0, 0])
 BALL = fmc.Model(lambda x, t, _: -x, np.zeros(10))
 
 
@@ -163,6 +185,9 @@ CASES = {
     "ball in ten dimensions": by_deadline(BALL, 0.02, lambda x, t: jnp.sum(x**2) - 1, 3.0, -11.387),
     "Heston": by_deadline(heston(), 0.5, lambda x, t: 0.6 - x[0], 1.0, -3.262, 0.008),
     "Burgers": by_deadline(burgers(), 0.5, steep_front, 1.0, -8.48, 0.08),
+    "ring laser": rate(LASER, 5e-4, -7.50, 0.03),
+    "ring laser, to a set": rate(LASER, 5e-4, -7.50, 0.03, has_reversed),
+    "food chain": by_deadline(FOOD_CHAIN, 0.005, lambda logs, t: np.log(6.5) - logs[2], 500.0, -5.10, 0.07),
     "lattice": rate(lattice(), 0.11, -8.58, 0.05),
     "toggle with mRNA": rate(toggle_with_mrna(), 0.0015, -8.67, 0.03),
 }

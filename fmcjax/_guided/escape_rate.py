@@ -58,7 +58,8 @@ def escape_rate(
         progress: Show a progress bar.
 
     Returns:
-        An `EscapeRate`. If it cannot be trusted, `converged` is false and a `TrustWarning` says why. Ctrl-C raises
+        An `EscapeRate`. A row of NaN in its `destinations` stands for infinity, or for a state that runs on.
+        If it cannot be trusted, `converged` is false and a `TrustWarning` says why. Ctrl-C raises
         `KeyboardInterrupt` as usual, with the value so far in its attribute `result`.
 
     >>> import jax, fmcjax as fmc

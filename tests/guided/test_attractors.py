@@ -11,7 +11,15 @@ from sampling import STEP_BIAS, assert_estimate
 import fmcjax as fmc
 
 slow, in_ci = pytest.mark.slow, pytest.mark.in_ci
-IN_CI = ("active particle", "cluster", "power grid", "Lorenz-96", "spin in a field", "ball in ten dimensions")
+IN_CI = (
+    "active particle",
+    "cluster",
+    "power grid",
+    "Lorenz-96",
+    "ring laser",
+    "spin in a field",
+    "ball in ten dimensions",
+)
 
 
 def escape_rate(model, D, **options):

@@ -230,6 +230,7 @@ def _searched(
         trial, before = dataclasses.replace(curve, x=curve.x + fraction * step.move), -np.inf
         for _ in range(_CORRECTIONS):
             then = lagrangian.terms(scales.smooth, trial, give)
+            scales.spend(300 + len(curve.h) * 20)
             saved = float(np.sum(now.action - then.action))
             # To save far more than there is, a trial has run off to where rounding rules.
             if not (

@@ -43,6 +43,7 @@ class Landmarks:
         self.system = system
         self.attractors: list[Attractor] = []
         self.roots: list[Root] = []
+        self.core_size = 1.0  # Of all cores, against the usual. It falls if walkers that reach them have not left.
         self._widened: dict[tuple[int, float], Attractor] = {}
         self._families: dict[int, tuple[Attractor, np.ndarray]] = {}  # Sampled once for every D, with a width.
 
@@ -171,7 +172,8 @@ class Course:
         others = {self.bins(Destination("attractor", n), first)[0]: self.landmarks.at(n, well.D) for n in numbers}
         ends: list[Arrival] = [*filter(None, (make_region(well, other, place) for place, other in others.items()))]
         if others:
-            ends.append(make_cores(well, list(others.values()), list(others), 0, dt))
+            narrowed = dataclasses.replace(well, D=well.D * self.landmarks.core_size**2)
+            ends.append(make_cores(narrowed, list(others.values()), list(others), 0, dt))
         if self.angles is not None:
             ends = [WithinATurn(end, cast(self.angles, working_dtype())) for end in ends]
         return tuple(ends)

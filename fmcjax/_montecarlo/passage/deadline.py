@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 from fmcjax._montecarlo.passage.ascent import Ascent
 from fmcjax._montecarlo.passage.course import Course, Destination
-from fmcjax._montecarlo.passage.early import FRINGE, REACH, Early
+from fmcjax._montecarlo.passage.early import FRINGE, REACH, Early, work_of_a_step
 from fmcjax._montecarlo.passage.expedition import Expedition
 from fmcjax._montecarlo.passage.findings import NoEscapeError
 from fmcjax._montecarlo.passage.guidance import Advice
@@ -22,7 +22,6 @@ from fmcjax._montecarlo.stage.stitching import jackknife_error
 _HANDOVER, _PRECISE = 3.0, 0.07  # The main ascent gives the curve to so far below its end, or while it has this error.
 _WORST_ERROR, _GOOD_ERROR = 0.5, 0.4
 _STARTING = 2 * COMPILING  # The work of scouting and compiling, which no count of steps holds.
-_CHEAPEST_STEP = 0.4  # In work, with its clock and its set.
 _ROUGH = 0.2
 
 
@@ -68,8 +67,8 @@ class Deadline(Quest):
         """The curve's early times, for at most as much work as its last value has taken."""
         expedition, main, rows = self.expedition, self._basin.ascents[0], self.estimates()["log_probability"]
         curve, spent = rows[-1], sum(each.steps * each.climber.plan.work for each in self.ascents)
-        work, step = main.climber.plan.work, main.climber.steps.step
-        budget = min(spent / work + _STARTING / max(step.work, _CHEAPEST_STEP), expedition.work_left / work)
+        work = main.climber.plan.work
+        budget = min(spent / work + _STARTING / work_of_a_step(main.climber), expedition.work_left / work)
         if not np.isfinite(curve[-1]) or budget <= 0 or any(each.trouble for each in self.ascents):
             return
         is_known = (jackknife_error(rows) < _PRECISE) | (curve > curve[-1] - _HANDOVER)

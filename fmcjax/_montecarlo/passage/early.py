@@ -15,6 +15,7 @@ from fmcjax._montecarlo.passage.outfit import ROUGH_REPLICAS
 from fmcjax._montecarlo.passage.survey import stage_effort
 from fmcjax._montecarlo.passage.usefulness import Crossings, penalties, shares
 from fmcjax._montecarlo.stage.process import Process
+from fmcjax._support.precision import working_dtype
 
 REACH = 20.0  # How far below its last value the curve is followed.
 FRINGE = 12.0  # The furthest that a climb goes beyond that, in search of a time that is so low.
@@ -22,6 +23,14 @@ _LINGER = 1.0  # How far past the curve's own depth the level goes before a time
 _WORK, _LEAST_STEPS = 2**21, 2**20
 _SURVEY_SHARE, _MARGIN = 0.3, 0.7  # Of the budget, and of what is left of it.
 _STREAM, _SURVEYING = 2, 3
+_CLOCK_AND_SET = 0.25  # Their work in a step.
+_BINS_FOR_A_MISS = 2**18  # With so many, each visit misses the cache, for one unit of work.
+
+
+def work_of_a_step(climber: Climber) -> float:
+    """Under a deadline. Unlike the plan's, it has no floor, and it counts the histogram and the precision."""
+    work = climber.steps.step.work + _CLOCK_AND_SET + climber.plan.size / _BINS_FOR_A_MISS
+    return work * working_dtype().itemsize / 4
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -59,6 +68,7 @@ class Early(Ascent):
 
     end: float = 0.0  # The log of the probability at the deadline.
     budget: float = math.inf  # Of walker-steps. A climb that meets it ends, and so does the curve.
+    stitching: float = 0.0  # The walker-steps that would take as long as the host's work between the stages so far.
 
     @classmethod
     def before(cls, main: Ascent, handover: int, end: float, budget: float, on_stage: Callable[[], object]) -> "Early":
@@ -77,11 +87,16 @@ class Early(Ascent):
     @property
     def affordable_weight(self) -> float:
         """Of one more round that the budget would let finish."""
-        return _MARGIN * (self.budget - self.steps) * self.climber.plan.work / self.work_of_a_weight
+        left = self._left - self.stitching / (len(self.rounds) + 1)
+        return _MARGIN * left * self.climber.plan.work / self.work_of_a_weight
+
+    @property
+    def _left(self) -> float:
+        return self.budget - self.steps - self.stitching
 
     def next_round(self, weight: float, on_stage: Callable[[], object]) -> Round:
         climber = self.climber
-        for climb in self._climbing(climber, len(self.rounds), weight * self.efforts[0], self.budget - self.steps):  # noqa: B007
+        for climb in self._climbing(climber, len(self.rounds), weight * self.efforts[0], self._left):  # noqa: B007
             on_stage()
         return Round(weight, climb.steps, counted(climber, climb), climb.trouble if climb.stuck else None)
 
@@ -100,11 +115,16 @@ class Early(Ascent):
             self.climber = dataclasses.replace(self.climber, penalty=penalty)
 
     def _climbing(self, climber: Climber, number: int, effort: float, budget: float) -> Iterator[Climb]:
-        climb = climber.begin(number, effort)
+        climb, spent = climber.begin(number, effort), 0.0
+        for_a_pass = climber.plan.size * climber.settings.replicas / work_of_a_step(climber)
         while not (climb.trouble or climb.exhausted or self._is_high_enough(climb)):
-            steps = climb.steps
-            yield (climb := climber.stage(climb))
-            if 2 * climb.steps - steps > budget:  # The next stage would take about as many.
+            before, climb = climb, climber.stage(climb)
+            stitching = (climb.passes - before.passes) * for_a_pass
+            self.stitching += stitching
+            cost = climb.steps - before.steps + stitching
+            spent += cost
+            yield climb
+            if spent + cost > budget:  # The next stage would take about as long.
                 return
 
     def _is_high_enough(self, climb: Climb) -> bool:

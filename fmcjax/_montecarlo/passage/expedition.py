@@ -32,8 +32,9 @@ from fmcjax._support.progress import Bar
 TOLERANCE = 0.05
 _BUDGET, _BUDGET_FOR_A_TOLERANCE = 4e9, 4e10
 _SCOUTS, _SCOUTS_TO_CHECK = 32, 96  # Escapes: to find the cells, and to hold a guide to.
-_PILOT_ESCAPES = 24  # Of plain walkers.
+_PILOT_ESCAPES = 40  # Of plain walkers.
 _RETURNING = 0.1  # The share of the arrivals that may turn out not to have left.
+_SHRINKING, _SMALLEST_CORE = 0.65, 0.15
 _BRIEF = 0.4  # Where this share gets out in a trip, each walker is simply followed until it does.
 # Where no level is needed, errors are small. So is the step's bias, if one walker's way then takes little work.
 _PLAIN_LEEWAY, _CHEAP_WALK = 0.15, 2.0**14
@@ -215,13 +216,19 @@ class Expedition:
         rough = surveyed.climber
         devices = self.hardware.for_rounds(rough.plan.walkers * self.settings.replicas * rough.well.system.dim)
         climber = dataclasses.replace(rough, layout=choose_layout(devices), running=self.settings.replicas)
-        ascent = Ascent(name, climber, surveyed.levels, np.array(surveyed.efforts), surveyed.steps, surveyed.trouble)
-        if ascent.trouble is None:
-            ascent.pilot(rough, budget / rough.plan.work, self.bar.update)
+        steps, landmarks = surveyed.steps, rough.course.landmarks
+        while True:  # Cores that reach into the basin of home are made smaller.
+            ascent = Ascent(name, climber, surveyed.levels, np.array(surveyed.efforts), steps, surveyed.trouble)
+            if ascent.trouble is None:
+                ascent.pilot(rough, budget / rough.plan.work, self.bar.update)
+            share, steps = share_coming_home(ascent), ascent.planning
+            if share <= _RETURNING / 4 or landmarks.core_size < _SMALLEST_CORE:
+                break
+            landmarks.core_size *= _SHRINKING
         if INFINITY in ascent.entries and findings is not None and not findings.runaway:
             ascent.doubts = (f"Some walkers blew up, which none did in stronger noise. Lower dt={rough.plan.dt:.3g}.",)
             ascent.blew_up = True
-        if (share := share_coming_home(ascent)) > _RETURNING:
+        if share > _RETURNING:
             ascent.doubts += (
                 f"Without noise, {share:.0%} of the walkers that were counted as having left come home again, so the "
                 "rate is too high. Say with to where they have escaped.",

@@ -3,30 +3,23 @@
 import numpy as np
 
 from fmcjax._montecarlo.passage.ascent import Ascent
-from fmcjax._montecarlo.passage.course import INFINITY, Destination
 from fmcjax._montecarlo.passage.guidance import Guides
 from fmcjax._montecarlo.passage.survey import Surveyed
 from fmcjax._montecarlo.stage import bins as binning
-from fmcjax._noiseless.settling import at_phase_zero, returning
+from fmcjax._noiseless.settling import at_phase_zero, probe_count, returning
 
 SHALLOW = 8.0  # Below this depth, even a way that the guide misses is sampled.
-_LOOKED_AT = 64  # Arrivals.
 
 
 def share_coming_home(ascent: Ascent) -> float:
-    """Of the pilot run's arrivals at roughly known destinations: those whose noiseless motion returns."""
+    """Of the pilot run's arrivals at other attractors and at infinity: those whose noiseless motion returns."""
     course, well = ascent.climber.course, ascent.climber.well
-
-    def is_rough(destination: Destination) -> bool:
-        if destination.kind == "attractor":
-            return course.landmarks.at(destination.number, well.D).kind == "irregular"
-        return destination == INFINITY
-
-    entries = [each for destination, each in ascent.entries.items() if is_rough(destination)]
+    entries = [each for destination, each in ascent.entries.items() if destination.kind in ("attractor", "infinity")]
     if not entries or course.home is None:
         return 0.0
-    x, t = (np.concatenate(part)[:_LOOKED_AT] for part in zip(*entries, strict=True))
-    x = at_phase_zero(well.system, x, t, well.attractor.fastest_rate)
+    x, t = (np.concatenate(part) for part in zip(*entries, strict=True))
+    rows = np.linspace(0, len(x) - 1, min(len(x), probe_count(well.system))).astype(int)
+    x = at_phase_zero(well.system, x[rows], t[rows], well.attractor.fastest_rate)
     return float(np.mean(returning(well.system, None, well.attractor, well.D / 16, x, 0.0)))
 
 
