@@ -16,7 +16,7 @@ from fmcjax._montecarlo.passage.trial import COMPILING, Trial, best_of, try_coor
 
 def trial(name, work, log_flux=-9.0, eluding=0.0, trouble=None):
     """`work` is that for an error of 1."""
-    climber = SimpleNamespace(plan=SimpleNamespace(work=1.0))
+    climber = SimpleNamespace(plan=SimpleNamespace(work=1.0), remedy="Add a wall.")
     ascent = SimpleNamespace(forecast=Forecast(log_flux, 0.01, work), trouble=trouble, planning=0, climber=climber)
     return Trial(name, ascent, eluding)
 
@@ -33,6 +33,7 @@ def test_trials_end_when_another_could_not_pay():
     assert names_tried([dear, cheap, other]) == ["dear", "cheap"]
     assert names_tried([dear, cheap, other], plain_work=COMPILING) == ["dear"]
     assert names_tried([trial("lost", 1.0, trouble="None arrived."), cheap]) == ["lost", "cheap"]
+    assert names_tried([trial("stuck", 1.0, trouble="Trapped. Add a wall."), cheap]) == ["stuck"]
 
 
 def test_a_cheap_coordinate_that_finds_too_little_is_not_chosen():

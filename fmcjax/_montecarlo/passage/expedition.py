@@ -23,7 +23,7 @@ from fmcjax._montecarlo.passage.ledger import Ledger
 from fmcjax._montecarlo.passage.mesh import Mesh
 from fmcjax._montecarlo.passage.outfit import Outfitter, first_terrain
 from fmcjax._montecarlo.passage.stepper import Stepper, terrain_along
-from fmcjax._montecarlo.passage.survey import OUT_OF_STEPS, Surveyed, stage_effort, survey
+from fmcjax._montecarlo.passage.survey import Surveyed, stage_effort, survey
 from fmcjax._montecarlo.passage.trial import COMPILING, ELUDING, Trial, best_of, try_coordinates
 from fmcjax._montecarlo.planning.devices import Hardware
 from fmcjax._montecarlo.planning.settings import Settings
@@ -33,6 +33,7 @@ TOLERANCE = 0.05
 _BUDGET, _BUDGET_FOR_A_TOLERANCE = 4e9, 4e10
 _SCOUTS, _SCOUTS_TO_CHECK = 32, 96  # Escapes: to find the cells, and to hold a guide to.
 _PILOT_ESCAPES = 40  # Of plain walkers.
+_WAY_DOWN = 7.0  # In relaxation times. Plain walkers warm up for three times this, so that their flux is steady.
 _RETURNING = 0.1  # The share of the arrivals that may turn out not to have left.
 _SHRINKING, _SMALLEST_CORE = 0.65, 0.15
 _BRIEF = 0.4  # Where this share gets out in a trip, each walker is simply followed until it does.
@@ -105,6 +106,9 @@ class Expedition:
         def plain_work(trials: list[Trial]) -> float:
             if not findings.scouts.course.steady or not (trials or findings.common):
                 return math.inf
+            # Plain walkers are not waited for, so any that nothing ends would be lost in silence.
+            if findings.unexplained > ELUDING or any(each.is_stuck for each in trials):
+                return math.inf
             step = trials[0].ascent.climber.steps.step if trials else findings.cold[0].steps.step
             return max(step.work, 1) * _steps_for_an_escape(findings, trials, step.dt) / tolerance**2
 
@@ -115,7 +119,7 @@ class Expedition:
         if plain_work(trials) + COMPILING * bool(best) < needed or is_easy:
             ascent = self._plain_flux(name, findings, trials)
         else:
-            if best is None and all(each.ascent.trouble for each in trials) and not any(_is_stuck(t) for t in trials):
+            if all(each.is_out_of_steps for each in trials):
                 trials.append(tried(trials[0].guidance, max(self.work_left, _BUDGET / 8) / 2))
             best = best_of(trials) or min(trials, key=lambda each: (bool(each.ascent.trouble), each.eluding))
             ascent = best.ascent
@@ -150,6 +154,8 @@ class Expedition:
             course.well, findings.depth, x, t, findings.depth / course.well.attractor.relaxation_time
         )
         terrain = next((each.ascent.climber.plan.terrain for each in trials if each.is_sound), terrain)
+        way_down = _WAY_DOWN * course.well.attractor.relaxation_time
+        terrain = terrain._replace(return_time=max(terrain.return_time, way_down))
         climber = self._outfitter.climber(
             self.stepper(course), (*self.stream(name), _CLIMBING), findings, mesh, terrain
         )
@@ -246,8 +252,3 @@ def _steps_for_an_escape(findings: Findings, trials: list[Trial], dt: float) -> 
     seen = [each.ascent.forecast.log_flux for each in trials if each.ascent.forecast.variance < 1]
     rate = math.exp(max(seen)) if seen else findings.rate
     return 1 / max(rate * dt, 1e-300)
-
-
-def _is_stuck(trial: Trial) -> bool:
-    """Whether it failed for some other reason than its budget."""
-    return not str(trial.ascent.trouble).endswith(OUT_OF_STEPS)

@@ -41,6 +41,7 @@ class Findings(NamedTuple):
     share: float
     runaway: bool
     reached: dict[Destination, float]  # The share of the escapes that came to rest on each attractor.
+    unexplained: float  # The share that came to rest on none that is known.
 
     @property
     def common(self) -> bool:
@@ -91,7 +92,9 @@ def scout(stepper: Stepper, stream: tuple[int, ...], wanted: int, deepest: float
     stayed = ~fates.left & ~fates.runaway & ~scouts.ended_at(trips, [INFINITY])
     calm = trips.rows(np.flatnonzero(stayed if stayed.sum() >= 16 else ~fates.runaway | fates.runaway.all())[:1024])
     escapes = trips.rows(np.flatnonzero(fates.left)[:WALKERS])
-    return Findings(scouts, cold, calm, escapes, fates.left.mean(), runaway, _reached(scouts, fates))
+    reached = _reached(scouts, fates)
+    unexplained = len(fates.x) / fates.left.sum() - sum(reached.values())
+    return Findings(scouts, cold, calm, escapes, fates.left.mean(), runaway, reached, unexplained)
 
 
 def _heated(stepper: Stepper, scouts: Scouts, trips: Trips, most: float, budget: float) -> tuple[Scouts, Trips, Fates]:

@@ -167,9 +167,8 @@ class Scouts:
         rows = np.arange(0, 1 if attractor.kind == "point" else len(attractor.x), 16)
         if attractor.kind == "orbit" and self.well.system.period:
             rows = (self.steps.time(tick)[:, None] / attractor.t[1]).astype(int) % len(attractor.x)
-        return np.linalg.norm((attractor.across(x)[:, None] - attractor.across(attractor.x[rows])) / width, axis=2).min(
-            axis=1
-        )
+        offsets = attractor.across(x)[:, None] - attractor.across(attractor.x[rows])
+        return np.linalg.norm(offsets / width, axis=2).min(axis=1)
 
     def _at_phase_zero(self, x: np.ndarray, tick: np.ndarray) -> np.ndarray:
         return at_phase_zero(self.well.system, x, self.steps.time(tick), self.well.attractor.fastest_rate)

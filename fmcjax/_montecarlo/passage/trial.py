@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from fmcjax._montecarlo.passage.ascent import Ascent
 from fmcjax._montecarlo.passage.guidance import Guidance
+from fmcjax._montecarlo.passage.survey import OUT_OF_STEPS
 
 # In units of work, of which two cores do some 3e7 in a second.
 COMPILING = 1e8  # A kernel for one more coordinate.
@@ -24,6 +25,15 @@ class Trial(NamedTuple):
     @property
     def is_sound(self) -> bool:
         return self.ascent.trouble is None and self.eluding <= ELUDING
+
+    @property
+    def is_out_of_steps(self) -> bool:
+        return str(self.ascent.trouble).endswith(OUT_OF_STEPS)
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether its walkers blew up or were trapped, as they would be on any coordinate."""
+        return str(self.ascent.trouble).endswith(self.ascent.climber.remedy)
 
     @property
     def work(self) -> float:
@@ -46,6 +56,8 @@ def try_coordinates(
     left = min(_FIRST_BUDGET * max(depth / _USUAL_DEPTH, 1), max(_SHARE_FOR_TRIALS * plain_work([]), COMPILING))
     for guidance in candidates:
         trials.append(tried(guidance, left))
+        if trials[-1].is_stuck:
+            break
         best = best_of(trials)
         least = min(plain_work(trials), math.inf if best is None else best.ascent.forecast.work(tolerance))
         left = min(_SHARE_FOR_TRIALS * least - sum(each.work for each in trials[1:]), left)
