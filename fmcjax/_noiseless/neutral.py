@@ -65,7 +65,8 @@ def conserved_on_orbit(monodromy: np.ndarray, steps: np.ndarray, diffusion: np.n
     """The gradients, as rows, of what one lap keeps and the noise never changes. `steps` make up the `monodromy`."""
     balanced, units = balance(monodromy - np.eye(len(monodromy)))
     left, values, _ = np.linalg.svd(balanced)
-    first = rows = left[:, values < _NEUTRAL_MULTIPLIER].T / units
+    # Orthonormal, or a row that is merely short would seem to feel no noise.
+    first = rows = np.linalg.qr(left[:, values < _NEUTRAL_MULTIPLIER] / units[:, None])[0].T
     felt, possible = np.zeros((len(rows), len(rows))), 0.0
     for step, a in zip(steps[::-1], diffusion[::-1], strict=True):
         middle, rows = (rows + rows @ step) / 2, rows @ step

@@ -67,14 +67,16 @@ def settles_in_full(known: list[Attractor]) -> bool:
     return max(a.relaxation_time for a in known) * max(a.fastest_rate for a in known) < _AFFORDED / 16
 
 
+def settling_time(system: System, known: list[Attractor]) -> float:
+    """For which `settled` follows states."""
+    if isinstance(system, Map):
+        return _AFFORDED
+    return min(20 * max(a.relaxation_time for a in known), _AFFORDED / (max(a.fastest_rate for a in known) or 1))
+
+
 def settled(system: System, x: np.ndarray, t: float, known: list[Attractor]) -> np.ndarray:
     """The states some relaxation times later, at phase zero of any drive."""
-    rate = max(attractor.fastest_rate for attractor in known)
-    end = t + (
-        _AFFORDED
-        if isinstance(system, Map)
-        else min(20 * max(a.relaxation_time for a in known), _AFFORDED / (rate or 1))
-    )
+    rate, end = max(attractor.fastest_rate for attractor in known), t + settling_time(system, known)
     end = end if system.period is None else system.period * np.ceil(end / system.period)
     *_, (ends, _) = coasting(system, x, t, end, rate, 2**14)
     return ends

@@ -5,13 +5,14 @@ import dataclasses
 import math
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from fmcjax._montecarlo.passage.course import Course, Landmarks
 from fmcjax._montecarlo.planning.poles import with_poles
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage.exponential import doubled, exact_step
 from fmcjax._noiseless.attractor import SAMPLES, Attractor
-from fmcjax._noiseless.settling import are_at, at_phase_zero, settled, settles_in_full
+from fmcjax._noiseless.settling import are_at, at_phase_zero, settled, settling_time
 from fmcjax._problem.evaluation import linearise
 from fmcjax._problem.model import Map, System
 from fmcjax._problem.sets import Sets
@@ -36,10 +37,15 @@ def check_isolated(well: Well) -> None:
     if attractor.kind not in ("cycle", "orbit") or len(attractor.conserved) or attractor.on_wall:
         return
     x = at_phase_zero(well.system, well.scattered(1)[::32], attractor.t[::32], attractor.fastest_rate)
-    ends = settled(well.system, x, 0.0, [attractor])
-    is_near = are_at(well.system, attractor, 3 * well.width, ends, np.zeros(len(ends)))
-    is_on = are_at(well.system, attractor, well.width / 20, ends, np.zeros(len(ends)))
-    if settles_in_full([attractor]) and is_on.sum() < _RETURNING * is_near.sum():
+    ends, zeros = settled(well.system, x, 0.0, [attractor]), np.zeros(len(x))
+    is_near, is_on = (are_at(well.system, attractor, share * well.width, ends, zeros) for share in (3, 0.05))
+    if is_on.sum() >= _RETURNING * is_near.sum():
+        return
+    # They may only be slow, so see whether they are still closing in at a fair part of the linear rate.
+    units = np.where(well.width > 0, well.width, np.inf)
+    later = settled(well.system, ends[is_near], 0.0, [attractor])
+    before, after = (cdist(each / units, attractor.x / units).min(axis=1) for each in (ends[is_near], later))
+    if np.median(after / before) > math.exp(-settling_time(well.system, [attractor]) / attractor.relaxation_time / 4):
         raise ValueError(
             f"start is in no basin: {attractor} does not draw in its neighbours, which stay on orbits of their own. "
             "Give to, for the rate into a set."
