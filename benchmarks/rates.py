@@ -14,6 +14,7 @@ from measure import describe_machine, header, peak_megabytes, row, timed
 
 # isort: split
 import hard_models as hard
+import literature_models
 import step_models
 from known import log_mean_time
 
@@ -51,7 +52,7 @@ def passage(model, level, D, until=None, dim=1):
     return run
 
 
-def with_substeps(case):
+def of_a_case(case):
     def run(key):
         result, value, stderr = case.solve(int(jax.random.key_data(key)[1]))
         return value, stderr, result
@@ -92,7 +93,8 @@ CASES = {
     "Passage under a hidden ramp": (passage(hard.RAMPED_JUNCTION, 4, 0.01, 35.0, 16), -52.68),
     "Passage of a neuron, mean time": (passage(hard.neuron(0.012), 0.02, 0.0025**2 / 0.02), 5.101),
 }
-CASES |= {f"Steps: {name}": (with_substeps(case), case.right) for name, case in step_models.CASES.items()}
+CASES |= {f"Steps: {name}": (of_a_case(case), case.right) for name, case in step_models.CASES.items()}
+CASES |= {f"Published: {name}": (of_a_case(case), case.right) for name, case in literature_models.CASES.items()}
 CALIBRATED = ("Double well", "Driven Duffing", "Parametric", "Passage under a pulse", "Passage of a neuron")
 
 

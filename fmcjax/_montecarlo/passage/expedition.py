@@ -35,7 +35,7 @@ _SCOUTS, _SCOUTS_TO_CHECK = 32, 96  # Escapes: to find the cells, and to hold a 
 _PILOT_ESCAPES = 40  # Of plain walkers.
 _WAY_DOWN = 7.0  # In relaxation times. Plain walkers warm up for three times this, so that their flux is steady.
 _RETURNING = 0.1  # The share of the arrivals that may turn out not to have left.
-_SHRINKING, _SMALLEST_CORE = 0.65, 0.15
+_SHRINKING, _MOST_SHRINKINGS = 0.65, 3
 _BRIEF = 0.4  # Where this share gets out in a trip, each walker is simply followed until it does.
 # Where no level is needed, errors are small. So is the step's bias, if one walker's way then takes little work.
 _PLAIN_LEEWAY, _CHEAP_WALK = 0.15, 2.0**14
@@ -222,19 +222,25 @@ class Expedition:
         rough = surveyed.climber
         devices = self.hardware.for_rounds(rough.plan.walkers * self.settings.replicas * rough.well.system.dim)
         climber = dataclasses.replace(rough, layout=choose_layout(devices), running=self.settings.replicas)
-        steps, landmarks = surveyed.steps, rough.course.landmarks
-        while True:  # Cores that reach into the basin of home are made smaller.
+        steps, landmarks, usual = surveyed.steps, rough.course.landmarks, rough.course.landmarks.core_size
+        pilots: list[tuple[Ascent, float]] = []
+        # Cores that reach into the basin of home are made smaller, unless that does not help.
+        for shrinkings in range(_MOST_SHRINKINGS + 1):
+            landmarks.core_size = usual * _SHRINKING**shrinkings
             ascent = Ascent(name, climber, surveyed.levels, np.array(surveyed.efforts), steps, surveyed.trouble)
             if ascent.trouble is None:
                 ascent.pilot(rough, budget / rough.plan.work, self.bar.update)
             share, steps = share_coming_home(ascent), ascent.planning
-            if share <= _RETURNING / 4 or landmarks.core_size < _SMALLEST_CORE:
+            pilots.append((ascent, share))
+            if share <= _RETURNING / 4:
                 break
-            landmarks.core_size *= _SHRINKING
+        if share > _RETURNING or (ascent.trouble and len(pilots) > 1):
+            (ascent, share), landmarks.core_size = pilots[0], usual
+            ascent.planning = steps
         if INFINITY in ascent.entries and findings is not None and not findings.runaway:
             ascent.doubts = (f"Some walkers blew up, which none did in stronger noise. Lower dt={rough.plan.dt:.3g}.",)
             ascent.blew_up = True
-        if share > _RETURNING:
+        if share > _RETURNING and rough.course.sets is None:  # On the way to a set, they are followed further.
             ascent.doubts += (
                 f"Without noise, {share:.0%} of the walkers that were counted as having left come home again, so the "
                 "rate is too high. Say with to where they have escaped.",

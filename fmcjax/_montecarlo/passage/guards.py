@@ -6,7 +6,7 @@ from fmcjax._montecarlo.passage.ascent import Ascent
 from fmcjax._montecarlo.passage.guidance import Guides
 from fmcjax._montecarlo.passage.survey import Surveyed
 from fmcjax._montecarlo.stage import bins as binning
-from fmcjax._noiseless.settling import at_phase_zero, probe_count, returning
+from fmcjax._noiseless.settling import are_at, at_phase_zero, probe_count, settled
 
 SHALLOW = 8.0  # Below this depth, even a way that the guide misses is sampled.
 
@@ -20,7 +20,9 @@ def share_coming_home(ascent: Ascent) -> float:
     x, t = (np.concatenate(part) for part in zip(*entries, strict=True))
     rows = np.linspace(0, len(x) - 1, min(len(x), probe_count(well.system))).astype(int)
     x = at_phase_zero(well.system, x[rows], t[rows], well.attractor.fastest_rate)
-    return float(np.mean(returning(well.system, None, well.attractor, well.D / 16, x, 0.0)))
+    ends = settled(well.system, x, 0.0, [well.attractor])
+    ends = ends[np.isfinite(ends).all(axis=1)]
+    return float(np.sum(are_at(well.system, well.attractor, well.width / 2, ends, np.zeros(len(ends)))) / len(x))
 
 
 def share_eluding(surveyed: Surveyed, guides: Guides) -> float:

@@ -108,7 +108,9 @@ def check_affordable(relaxation_time: float, step: Step, walkers: int, settings:
 
 def _longest(stepping: Stepping, limit: float, allowed: float, leeway: float) -> Step:
     terrain = stepping.terrain
-    reach = max(stepping.reach, min(stepping.reach * math.sqrt(leeway), _ROUGH_REACH))
+    reach = stepping.reach
+    if not stepping.well.bends:  # Rough steps would drift off the surface that the state is bound to.
+        reach = max(reach, min(reach * math.sqrt(leeway), _ROUGH_REACH))
     dt = min(limit, reach / stepping.rate, stepping.gain * terrain.caution / terrain.gain_rate)
     while (bias := stepping.bias(dt)) > 1.001 * allowed:
         dt *= np.clip((allowed / bias) ** (1 / 3), 0.3, 0.97)
