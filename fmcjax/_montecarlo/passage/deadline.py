@@ -21,7 +21,7 @@ from fmcjax._montecarlo.stage.stitching import jackknife_error
 
 _HANDOVER, _PRECISE = 3.0, 0.07  # The main ascent gives the curve to so far below its end, or while it has this error.
 _WORST_ERROR, _GOOD_ERROR = 0.5, 0.4
-_STARTING = 2 * COMPILING  # The work of scouting and compiling, which no count of steps holds.
+_STARTING = 3 * COMPILING  # The work of scouting and compiling, which no count of steps holds.
 _ROUGH = 0.2
 
 

@@ -33,6 +33,11 @@ def work_of_a_step(climber: Climber) -> float:
     return work * working_dtype().itemsize / 4
 
 
+def _steps_for_a_pass(climber: Climber) -> float:
+    """Stitching takes about one unit of work for each bin of each replica."""
+    return climber.plan.size * climber.settings.replicas / work_of_a_step(climber)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class EarlyClimber(Climber):
     """It brings the deadline forward as it rises, since a walker can do nothing for times that are already past."""
@@ -68,7 +73,6 @@ class Early(Ascent):
 
     end: float = 0.0  # The log of the probability at the deadline.
     budget: float = math.inf  # Of walker-steps. A climb that meets it ends, and so does the curve.
-    stitching: float = 0.0  # The walker-steps that would take as long as the host's work between the stages so far.
 
     @classmethod
     def before(cls, main: Ascent, handover: int, end: float, budget: float, on_stage: Callable[[], object]) -> "Early":
@@ -87,16 +91,26 @@ class Early(Ascent):
     @property
     def affordable_weight(self) -> float:
         """Of one more round that the budget would let finish."""
-        left = self._left - self.stitching / (len(self.rounds) + 1)
+        left = self._left - self._stitching
         return _MARGIN * left * self.climber.plan.work / self.work_of_a_weight
 
     @property
     def _left(self) -> float:
-        return self.budget - self.steps - self.stitching
+        return self.budget - self.steps - (len(self.rounds) + 1) * self._stitching
+
+    @property
+    def _limit(self) -> float:
+        """Only the first round may be cut short. A later one would then count the earliest times as never reached."""
+        return math.inf if self.rounds else max(self._left, _SURVEY_SHARE * self.budget)
+
+    @property
+    def _stitching(self) -> float:
+        """The walker-steps that would take as long as the host's work in a whole climb."""
+        return len(self.levels) * _steps_for_a_pass(self.climber)
 
     def next_round(self, weight: float, on_stage: Callable[[], object]) -> Round:
         climber = self.climber
-        for climb in self._climbing(climber, len(self.rounds), weight * self.efforts[0], self._left):  # noqa: B007
+        for climb in self._climbing(climber, len(self.rounds), weight * self.efforts[0], self._limit):  # noqa: B007
             on_stage()
         return Round(weight, climb.steps, counted(climber, climb), climb.trouble if climb.stuck else None)
 
@@ -116,12 +130,9 @@ class Early(Ascent):
 
     def _climbing(self, climber: Climber, number: int, effort: float, budget: float) -> Iterator[Climb]:
         climb, spent = climber.begin(number, effort), 0.0
-        for_a_pass = climber.plan.size * climber.settings.replicas / work_of_a_step(climber)
         while not (climb.trouble or climb.exhausted or self._is_high_enough(climb)):
             before, climb = climb, climber.stage(climb)
-            stitching = (climb.passes - before.passes) * for_a_pass
-            self.stitching += stitching
-            cost = climb.steps - before.steps + stitching
+            cost = climb.steps - before.steps + (climb.passes - before.passes) * _steps_for_a_pass(climber)
             spent += cost
             yield climb
             if spent + cost > budget:  # The next stage would take about as long.
