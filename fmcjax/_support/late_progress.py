@@ -16,8 +16,9 @@ class LateProgress:
         self._bar: Bar | None = None
 
     def update(self) -> None:
-        if self._bar is not None:
-            self._bar.set_description_str(self.description, refresh=False)
+        if self._bar is not None and not self._bar.disable:
+            is_news = self.description != self._bar.desc and not self._bar.delay
+            self._bar.set_description_str(self.description, refresh=is_news)
             self._bar.update()
 
     def __enter__(self) -> "LateProgress":
