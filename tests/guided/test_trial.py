@@ -10,15 +10,15 @@ from known import log_mean_time
 from sampling import WELL
 
 import fmcjax as fmc
-from fmcjax._montecarlo.passage.ascent import Ascent, Forecast
-from fmcjax._montecarlo.passage.trial import COMPILING, Trial, best_of, try_coordinates
+from fmcjax._montecarlo.passage.ascent import Ascent, PilotEstimate
+from fmcjax._montecarlo.passage.trial import COMPILING, CoordinateTrial, best_of, try_coordinates
 
 
 def trial(name, work, log_flux=-9.0, eluding=0.0, trouble=None):
     """`work` is that for an error of 1."""
     climber = SimpleNamespace(plan=SimpleNamespace(work=1.0), remedy="Add a wall.")
-    ascent = SimpleNamespace(forecast=Forecast(log_flux, 0.01, work), trouble=trouble, planning=0, climber=climber)
-    return Trial(name, ascent, eluding)
+    ascent = SimpleNamespace(forecast=PilotEstimate(log_flux, 0.01, work), trouble=trouble, planning=0, climber=climber)
+    return CoordinateTrial(name, ascent, eluding)
 
 
 def names_tried(trials, plain_work=math.inf):

@@ -53,7 +53,7 @@ class Round(NamedTuple):
     trouble: str | None
 
 
-class Forecast(NamedTuple):
+class PilotEstimate(NamedTuple):
     """What a pilot run found."""
 
     log_flux: float = -math.inf  # Into all destinations together.
@@ -81,7 +81,7 @@ class Ascent:
     rounds: list[Round] = dataclasses.field(default_factory=list)
     checks: list[Round] = dataclasses.field(default_factory=list)  # At half the step. Only their last rows count.
     blew_up: bool = False
-    forecast: Forecast = dataclasses.field(default_factory=Forecast)
+    forecast: PilotEstimate = dataclasses.field(default_factory=PilotEstimate)
 
     @property
     def steps(self) -> int:
@@ -169,7 +169,7 @@ class Ascent:
         fluxes = [flux.log[-1] for flux in counted(rough, climb).values()]
         if fluxes:
             work = hidden * self.efforts.sum() * min(work_for_an_effort, _MOST_WAITING * rough.plan.work)
-            self.forecast = Forecast(float(logsumexp(fluxes)), hidden * parts.sum(), work)
+            self.forecast = PilotEstimate(float(logsumexp(fluxes)), hidden * parts.sum(), work)
         for destination in rough.destinations:
             rows = np.isin(last.bin[last.kept], rough.bins(destination))
             if rows.sum() >= 8:

@@ -19,7 +19,9 @@ from fmcjax._noiseless.attractor import SAMPLES, Attractor
 from fmcjax._problem.evaluation import linearise
 from fmcjax._problem.sets import Sets
 
-_LONGER, _MOST_TRIALS, _BUDGET = 3.0, 8, 1.5e8  # Each trial against the last; their number; and their work.
+_LONGER = 3.0  # Each trial against the last.
+_MOST_TRIALS = 8
+_BUDGET = 1.5e8  # The work of all trials.
 _LAG = FRAMES // 4
 # Motion has forgotten its past if its mean squared change over two lags is less than this times that over one. For
 # diffusion the ratio is 2.

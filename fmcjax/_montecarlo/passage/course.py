@@ -15,7 +15,7 @@ from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage.arrival import Arrival
 from fmcjax._montecarlo.stage.boundaries import Boundary, Planes
 from fmcjax._montecarlo.stage.clock import MOST_MOMENTS
-from fmcjax._montecarlo.stage.ends import Expiry, Far, PastRoots, Touching, WithinATurn
+from fmcjax._montecarlo.stage.ends import Expiry, Far, PastRoots, PeriodicArrival, Touching
 from fmcjax._montecarlo.stage.walkers import Angles
 from fmcjax._noiseless.angles import find_running_attractor
 from fmcjax._noiseless.attractor import Attractor
@@ -175,7 +175,7 @@ class Course:
             narrowed = dataclasses.replace(well, D=well.D * self.landmarks.core_size**2)
             ends.append(make_cores(narrowed, list(others.values()), list(others), 0, dt))
         if self.angles is not None:
-            ends = [WithinATurn(end, cast(self.angles, working_dtype())) for end in ends]
+            ends = [PeriodicArrival(end, cast(self.angles, working_dtype())) for end in ends]
         return tuple(ends)
 
     @functools.cached_property

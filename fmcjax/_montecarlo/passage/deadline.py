@@ -65,7 +65,9 @@ class Deadline(Quest):
 
     def complete(self) -> None:
         """The curve's early times, for at most as much work as its last value has taken."""
-        expedition, main, rows = self.expedition, self._basin.ascents[0], self.estimates()["log_probability"]
+        expedition = self.expedition
+        main = self._basin.ascents[0]
+        rows = self.estimates()["log_probability"]
         curve, spent = rows[-1], sum(each.steps * each.climber.plan.work for each in self.ascents)
         work = main.climber.plan.work
         budget = min(spent / work + _STARTING / work_of_a_step(main.climber), expedition.work_left / work)

@@ -24,7 +24,7 @@ from fmcjax._montecarlo.passage.mesh import Mesh
 from fmcjax._montecarlo.passage.outfit import Outfitter, first_terrain
 from fmcjax._montecarlo.passage.stepper import Stepper, terrain_along
 from fmcjax._montecarlo.passage.survey import Surveyed, stage_effort, survey
-from fmcjax._montecarlo.passage.trial import COMPILING, ELUDING, Trial, best_of, try_coordinates
+from fmcjax._montecarlo.passage.trial import COMPILING, ELUDING, CoordinateTrial, best_of, try_coordinates
 from fmcjax._montecarlo.planning.devices import Hardware
 from fmcjax._montecarlo.planning.settings import Settings
 from fmcjax._support.progress import Bar
@@ -103,7 +103,7 @@ class Expedition:
         findings, tolerance = guides.findings, self.ledger.first_tolerance or TOLERANCE
         tried = functools.partial(self._tried, name, guides, further)
 
-        def plain_work(trials: list[Trial]) -> float:
+        def plain_work(trials: list[CoordinateTrial]) -> float:
             if not findings.scouts.course.steady or not (trials or findings.common):
                 return math.inf
             # Plain walkers are not waited for, so any that nothing ends would be lost in silence.
@@ -135,7 +135,7 @@ class Expedition:
             ascent.notes = (f"guide {why} in a trial, so it was set aside.",)
         return ascent
 
-    def _tried(self, name: str, guides: Guides, further: float, guidance: Guidance, budget: float) -> Trial:
+    def _tried(self, name: str, guides: Guides, further: float, guidance: Guidance, budget: float) -> CoordinateTrial:
         self.announce("surveying")
         findings, course = guides.findings, guides.findings.scouts.course
         depth, stream = findings.depth + further, (*self.stream(name), _CLIMBING)
@@ -143,9 +143,9 @@ class Expedition:
         build = functools.partial(self._outfitter.climber, self.stepper(course), stream, findings)
         surveyed = survey(build, mesh, first_terrain(mesh, findings, depth), further, budget, self.bar.update)
         eluding = 0.0 if guidance.whole or surveyed.trouble else share_eluding(surveyed, guides)
-        return Trial(guidance, self._ascent(name, surveyed, findings, budget), eluding)
+        return CoordinateTrial(guidance, self._ascent(name, surveyed, findings, budget), eluding)
 
-    def _plain_flux(self, name: str, findings: Findings, trials: list[Trial]) -> Ascent:
+    def _plain_flux(self, name: str, findings: Findings, trials: list[CoordinateTrial]) -> Ascent:
         """With no levels: walkers stay in the basin, and each that leaves starts again."""
         self.announce("surveying")
         course, mesh = findings.scouts.course, Mesh.single(findings.scouts.well.system, None)
@@ -222,7 +222,9 @@ class Expedition:
         rough = surveyed.climber
         devices = self.hardware.for_rounds(rough.plan.walkers * self.settings.replicas * rough.well.system.dim)
         climber = dataclasses.replace(rough, layout=choose_layout(devices), running=self.settings.replicas)
-        steps, landmarks, usual = surveyed.steps, rough.course.landmarks, rough.course.landmarks.core_size
+        steps = surveyed.steps
+        landmarks = rough.course.landmarks
+        usual = landmarks.core_size
         pilots: list[tuple[Ascent, float]] = []
         # Cores that reach into the basin of home are made smaller, unless that does not help.
         for shrinkings in range(_MOST_SHRINKINGS + 1):
@@ -253,7 +255,7 @@ def _one_stage(climber: Climber, effort: float) -> Surveyed:
     return Surveyed(dataclasses.replace(climber, ranks=ranks), [math.inf], [effort], ranks, 0)
 
 
-def _steps_for_an_escape(findings: Findings, trials: list[Trial], dt: float) -> float:
+def _steps_for_an_escape(findings: Findings, trials: list[CoordinateTrial], dt: float) -> float:
     """Of a plain walker."""
     seen = [each.ascent.forecast.log_flux for each in trials if each.ascent.forecast.variance < 1]
     rate = math.exp(max(seen)) if seen else findings.rate

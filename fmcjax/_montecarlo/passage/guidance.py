@@ -14,7 +14,15 @@ from fmcjax._montecarlo.passage.findings import Findings
 from fmcjax._montecarlo.passage.tracks import Commitments, Track, commitments, scouted_tracks
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.planning.work import product_work
-from fmcjax._montecarlo.stage.guides import Distance, Given, Guide, OnAngles, Progress, Projection, TowardsSets
+from fmcjax._montecarlo.stage.guides import (
+    DistanceFromAttractor,
+    Given,
+    Guide,
+    PeriodicGuide,
+    Progress,
+    Projection,
+    SetLevel,
+)
 from fmcjax._problem.model import Map
 
 _MOST_AXES = 3  # With any axis of time.
@@ -71,7 +79,7 @@ class Guides:
             yield Guidance("given", self.advice.function, rising=True)
         angles = self.findings.scouts.course.angles
         for guidance in self._own():
-            yield guidance if angles is None else guidance._replace(guide=OnAngles(guidance.guide, angles))
+            yield guidance if angles is None else guidance._replace(guide=PeriodicGuide(guidance.guide, angles))
 
     @property
     def sees_the_whole_state(self) -> bool:
@@ -124,7 +132,7 @@ class Guides:
         gaps = -np.median(course.sets.values(course.x, course.t), axis=0)
         sought = [course.seeks(Destination("set", number)) for number in range(course.sets.count)]
         if any(sought) and np.all((gaps > 0) & np.isfinite(gaps)):
-            yield Guidance("to", TowardsSets(course.sets, sought / gaps), rising=True)
+            yield Guidance("to", SetLevel(course.sets, sought / gaps), rising=True)
 
     def _discriminant(self) -> Guidance:
         """The directions in which the states that were committed to leaving stand out most from the usual ones."""
@@ -142,7 +150,7 @@ class Guides:
         attractor = well.attractor
         metric = attractor.projector / np.where(well.width > 0, well.width, np.inf)[:, None]
         states = attractor.x[:1] if attractor.kind == "point" else attractor.x[:: len(attractor.x) // _POINTS]
-        guide = Distance(self._origin, metric, (attractor.across(states) - self._origin) @ metric.T)
+        guide = DistanceFromAttractor(self._origin, metric, (attractor.across(states) - self._origin) @ metric.T)
         return Guidance("distance", guide, rising=True)
 
     @functools.cached_property

@@ -106,7 +106,9 @@ class GuidedSolver(ScoredSolver[Result]):
         settings = checked_settings(
             model, devices, D=intensities[0], reinjection="measured", replicas=ledger.replicas, **given
         )
-        dtype, outcomes, so_far = working_dtype(), list[Outcome](), list[Result]()
+        dtype = working_dtype()
+        outcomes: list[Outcome] = []
+        so_far: list[Result] = []
         bar = progress_bar(self.progress, "finding the attractor")
 
         def report(quest: Quest) -> None:

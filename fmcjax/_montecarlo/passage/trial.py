@@ -17,7 +17,7 @@ ELUDING = 0.05  # The share of the scouts' escapes that may get past the levels.
 _DISAGREEMENT = 3.0  # Standard errors between two pilot runs.
 
 
-class Trial(NamedTuple):
+class CoordinateTrial(NamedTuple):
     guidance: Guidance
     ascent: Ascent
     eluding: float  # The share of the scouts' escapes that get past its levels.
@@ -43,16 +43,16 @@ class Trial(NamedTuple):
 
 def try_coordinates(
     candidates: Iterable[Guidance],
-    tried: Callable[[Guidance, float], Trial],
+    tried: Callable[[Guidance, float], CoordinateTrial],
     depth: float,
     tolerance: float,
-    plain_work: Callable[[list[Trial]], float],
-) -> list[Trial]:
+    plain_work: Callable[[list[CoordinateTrial]], float],
+) -> list[CoordinateTrial]:
     """Trials, for as long as another could save more than it costs. `tried` takes a budget.
 
     `plain_work` says what plain walkers would need, as far as the trials so far show.
     """
-    trials: list[Trial] = []
+    trials: list[CoordinateTrial] = []
     left = min(_FIRST_BUDGET * max(depth / _USUAL_DEPTH, 1), max(_SHARE_FOR_TRIALS * plain_work([]), COMPILING))
     for guidance in candidates:
         trials.append(tried(guidance, left))
@@ -66,11 +66,11 @@ def try_coordinates(
     return trials
 
 
-def best_of(trials: list[Trial]) -> Trial | None:
+def best_of(trials: list[CoordinateTrial]) -> CoordinateTrial | None:
     """A poor coordinate misses the rare walkers that carry the flux, so one that finds less than another is out."""
     sound = [each for each in trials if each.is_sound]
 
-    def finds_less(trial: Trial, other: Trial) -> bool:
+    def finds_less(trial: CoordinateTrial, other: CoordinateTrial) -> bool:
         own, theirs = trial.ascent.forecast, other.ascent.forecast
         return theirs.log_flux - own.log_flux > _DISAGREEMENT * math.sqrt(own.variance + theirs.variance)
 

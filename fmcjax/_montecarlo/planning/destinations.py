@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from fmcjax._montecarlo.planning.well import Well
 from fmcjax._montecarlo.stage.arrival import Cores
-from fmcjax._montecarlo.stage.ends import Region
+from fmcjax._montecarlo.stage.ends import DestinationCloud
 from fmcjax._noiseless.attractor import Attractor
 from fmcjax._noiseless.basins import binned_spread, core_cells
 from fmcjax._noiseless.settling import returning
@@ -65,7 +65,7 @@ def make_cores(well: Well, others: Sequence[Attractor], bins: Sequence[int], pha
     return cast(Cores(origin, 1 / units, free, phases / (period or np.inf), *padded), working_dtype())
 
 
-def make_region(well: Well, other: Attractor, place: int) -> Region | None:
+def make_region(well: Well, other: Attractor, place: int) -> DestinationCloud | None:
     """In place of cores, for a chaotic attractor whose states seldom come near any of its samples.
 
     It is `None` where cores serve, and where no such region leaves out the states around home.
@@ -86,7 +86,7 @@ def make_region(well: Well, other: Attractor, place: int) -> Region | None:
     squared_radius, plane = np.quantile(np.sum(theirs**2, axis=1), 0.25), np.quantile(theirs @ normal, 0.25)
     if np.any((np.sum(ours**2, axis=1) >= squared_radius) & (ours @ normal >= plane)):
         return None
-    return cast(Region(home.centre, metric, squared_radius, normal, plane, float(place)), working_dtype())
+    return cast(DestinationCloud(home.centre, metric, squared_radius, normal, plane, float(place)), working_dtype())
 
 
 def nearest(well: Well, others: Sequence[Attractor]) -> Attractor:

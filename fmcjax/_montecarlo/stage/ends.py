@@ -41,7 +41,7 @@ class Far(NamedTuple):
         return jnp.where(beyond, self.bin, index)
 
 
-class Region(NamedTuple):
+class DestinationCloud(NamedTuple):
     """The outer part of a cloud that no few balls could cover: far enough from home, and on the cloud's side of it."""
 
     origin: AnyArray
@@ -57,7 +57,7 @@ class Region(NamedTuple):
         return jnp.where(within, self.bin, index)
 
 
-class WithinATurn(NamedTuple):
+class PeriodicArrival(NamedTuple):
     """An end that sees each angle within half a turn of the attractor's."""
 
     end: Arrival

@@ -54,7 +54,7 @@ class Progress(NamedTuple):
         return [furthest, jnp.max(jnp.where(progress == furthest, routes, 0)) + 0.5]
 
 
-class Distance(NamedTuple):
+class DistanceFromAttractor(NamedTuple):
     """From the nearest of a few states of the attractor."""
 
     origin: AnyArray
@@ -67,7 +67,7 @@ class Distance(NamedTuple):
         return [jnp.sqrt(jnp.maximum(jnp.sum(y**2) + nearest, 1e-12))]
 
 
-class TowardsSets(NamedTuple):
+class SetLevel(NamedTuple):
     """The greatest of the sets' own functions, each in units of its distance from the start."""
 
     sets: Sets
@@ -78,7 +78,7 @@ class TowardsSets(NamedTuple):
         return [jnp.max(jnp.where(self.weights > 0, values * self.weights, -jnp.inf))]
 
 
-class OnAngles(NamedTuple):
+class PeriodicGuide(NamedTuple):
     """A guide that sees each angle within half a turn of the attractor's."""
 
     guide: Guide
